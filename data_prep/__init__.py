@@ -1,0 +1,1 @@
+"""The paper's cohorts, from raw download to a clean table or image set."""

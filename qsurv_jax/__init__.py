@@ -1,0 +1,8 @@
+"""Continuous-time deep survival analysis in JAX.
+
+The public names are listed in `__init__.pyi` and load on first use, so the command starts without JAX.
+"""
+
+import lazy_loader
+
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

@@ -1,0 +1,15 @@
+from . import images as images
+from . import methods as methods
+from . import metrics as metrics
+from . import networks as networks
+from . import training as training
+from .data.simulators import SIMULATORS as SIMULATORS
+from .data.simulators import simulate as simulate
+from .data.tables import read_table as read_table
+from .data.tables import write_table as write_table
+from .errors import DataWarning as DataWarning
+from .errors import InputError as InputError
+from .errors import MetricWarning as MetricWarning
+from .errors import TrainingWarning as TrainingWarning
+from .files import atomic_path as atomic_path
+from .outcome import Outcome as Outcome

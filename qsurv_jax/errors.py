@@ -1,0 +1,42 @@
+"""The errors and warnings that users see, and the wording they share."""
+
+import difflib
+from collections.abc import Collection, Iterable
+from itertools import islice
+
+
+class InputError(ValueError):
+    """Bad input. The message names the cause and the remedy."""
+
+
+class DataWarning(UserWarning):
+    """The data was usable, but something in it deserves a look."""
+
+
+class MetricWarning(UserWarning):
+    """A metric is undefined or poorly supported on these rows."""
+
+
+class TrainingWarning(UserWarning):
+    """Training did not go as planned, though the weights returned are finite."""
+
+
+def first_few(items: Collection[object], most: int = 5) -> str:
+    """List the first items, as in `3, 8, 9 and 12 more`."""
+    shown = ", ".join(str(item) for item in islice(items, most))
+    return shown if len(items) <= most else f"{shown} and {len(items) - most} more"
+
+
+def suggestion(name: object, known: Iterable[object]) -> str:
+    """A sentence that offers the closest known name, or else lists them."""
+    names = {str(item).casefold(): str(item) for item in known}
+    close = difflib.get_close_matches(str(name).casefold(), names, n=1)
+    if close:
+        return f"Did you mean {names[close[0]]!r}?"
+    return f"Choose from {first_few([repr(item) for item in names.values()], most=20)}."
+
+
+def check_choice(what: str, value: object, choices: Collection[object]) -> None:
+    """Refuse a value that is not one of the choices."""
+    if not any(value == choice for choice in choices):
+        raise InputError(f"Unknown {what} {value!r}. {suggestion(value, choices)}")
