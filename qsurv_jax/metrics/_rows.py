@@ -1,0 +1,26 @@
+"""What an outcome's rows say about who is under observation."""
+
+import numpy as np
+
+from qsurv_jax.metrics._inputs import Floats, Mask, check_whole
+from qsurv_jax.outcome import Outcome
+
+
+def starts(outcome: Outcome) -> Floats:
+    """Entry times such that `start < t` means entered: an entry of zero includes time zero."""
+    return np.where(outcome.entry > 0, outcome.entry, -np.inf)
+
+
+def continues(outcome: Outcome) -> Mask:
+    """Rows that end with no event and are followed by another of the same subject."""
+    last = np.zeros(len(outcome))
+    np.maximum.at(last, outcome.subject, outcome.time)
+    return (outcome.event == 0) & (outcome.time < last[outcome.subject])
+
+
+def has_cause(outcome: Outcome, cause: int | None) -> Mask:
+    """Rows that end in the cause, or in any cause if it is None."""
+    if cause is None:
+        return outcome.event > 0
+    check_whole("cause", cause, 1)
+    return outcome.event == cause

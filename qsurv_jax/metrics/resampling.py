@@ -1,0 +1,72 @@
+"""Bootstrap intervals for any metric."""
+
+import warnings
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from qsurv_jax.errors import InputError, MetricWarning
+from qsurv_jax.metrics._inputs import check_outcome, check_whole, warn
+from qsurv_jax.outcome import Outcome
+
+
+class Interval(NamedTuple):
+    """A statistic and its confidence limits: floats, or arrays of the statistic's shape."""
+
+    estimate: Any
+    lower: Any
+    upper: Any
+
+
+def bootstrap(
+    statistic: Callable[[Outcome], ArrayLike],
+    outcome: Outcome,
+    *,
+    resamples: int = 200,
+    level: float = 0.95,
+    seed: int = 0,
+) -> Interval:
+    """A percentile interval from resampling subjects with replacement.
+
+    A resample is `outcome` with each weight multiplied by the number of times its subject was drawn.
+    Rows stay aligned with predictions, so a paired difference of two models is just another statistic.
+    The interval covers the sampling of these subjects, and not that of the model's training.
+
+    Args:
+        statistic: Maps an outcome to a float or an array. It must respect `weight`, zeros included.
+        outcome: The rows on which the estimate is taken.
+        resamples: How many to draw. Those where the statistic is NaN are left out, with one warning.
+        level: The interval's nominal coverage.
+        seed: The same seed draws the same resamples.
+    """
+    check_outcome(outcome)
+    check_whole("resamples", resamples, 2)
+    check_whole("seed", seed, 0)
+    if not 0 < level < 1:
+        raise InputError(f"level must be between 0 and 1, as in 0.95, not {level!r}.")
+    estimate = np.array(statistic(outcome), np.float64)
+    rng = np.random.default_rng(seed)
+    present = np.bincount(outcome.subject, outcome.weight) > 0
+    subjects, counts = int(present.sum()), np.zeros(len(present))
+    draws = np.empty((resamples, *estimate.shape))
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", MetricWarning)  # summed up below, not said once a resample
+        for number in range(resamples):
+            counts[present] = np.bincount(rng.integers(subjects, size=subjects), minlength=subjects)
+            draw = statistic(replace(outcome, weight=outcome.weight * counts[outcome.subject]))
+            if np.shape(draw) != estimate.shape:
+                raise InputError(
+                    f"statistic gave shape {estimate.shape}, then {np.shape(draw)}. Keep it to one shape."
+                )
+            draws[number] = draw
+
+    missing = np.isnan(draws)
+    if failed := int((missing & ~np.isnan(estimate)).reshape(resamples, -1).any(axis=1).sum()):
+        warn(f"The statistic is undefined in {failed} of {resamples} resamples; the interval omits them.")
+    never = missing.all(axis=0)
+    limits = np.nanquantile(np.where(never, 0, draws), [(1 - level) / 2, (1 + level) / 2], axis=0)
+    parts = estimate, *np.where(never, np.nan, limits)
+    return Interval(*(part if estimate.ndim else float(part) for part in parts))
