@@ -1,0 +1,162 @@
+"""One covariate: deciding what it is, and turning it into a network's inputs."""
+
+import re
+import warnings
+from collections.abc import Hashable
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from qsurv_jax.data import cells
+from qsurv_jax.data.cells import Floats
+from qsurv_jax.data.dates import holds_dates
+from qsurv_jax.data.scaling import Power, fit_power, moments, soft_clip, standardise
+from qsurv_jax.errors import DataWarning, first_few
+from qsurv_jax.limits import check_limit
+
+LEAVE_OUT = "leave it out of `features=` / `--features`"
+# A number with grouped digits, a decimal comma, a currency or a percent sign.
+DRESSED_NUMBER = re.compile(r"[-+(]?[$€£]?\s?-?\d[\d.,'\s]*[%€£$]?\)?")
+
+
+@dataclass(frozen=True)
+class Column:
+    """What was learnt of one covariate from the training rows.
+
+    Attributes:
+        name: The column's name.
+        kind: "numeric" or "categorical"; "date" and "text" columns are always dropped.
+        missing: How many rows lacked a value. If any did, the last input marks such rows.
+        categories: The labels, in the order of their inputs.
+        counts: How many rows had each label.
+        centre: The mean, after `power` if there is one.
+        scale: The standard deviation, likewise.
+        power: The transform of `scaling="power"`.
+        dropped: Why the column is not used, or "".
+    """
+
+    name: Hashable
+    kind: Literal["numeric", "categorical", "date", "text"]
+    missing: int
+    categories: tuple[str, ...] = ()
+    counts: tuple[int, ...] = ()
+    centre: float = 0.0
+    scale: float = 1.0
+    power: Power | None = None
+    dropped: str = ""
+
+    @property
+    def width(self) -> int:
+        """How many inputs the column becomes."""
+        return 0 if self.dropped else max(len(self.categories), 1) + (self.missing > 0)
+
+    @property
+    def action(self) -> str:
+        """What is done with the column, in words."""
+        if self.dropped:
+            return f"dropped: {self.dropped}"
+        if self.kind == "categorical":
+            return f"one-hot: {first_few(self.categories)}" + "; missing is a level" * (self.missing > 0)
+        scaled = "power-transformed and standardised" if self.power else "standardised"
+        return scaled + "; missing imputed with the mean, plus an indicator" * (self.missing > 0)
+
+    def encode(self, series: pd.Series, out: NDArray[np.float32]) -> None:
+        """Write the column's inputs into `out`, which holds zeros and has shape (rows, width)."""
+        if self.kind == "categorical":
+            return self._encode_categories(series, out)
+        values = cells.finite_numbers(series)
+        absent = np.isnan(values)
+        if self.power:
+            values = soft_clip(standardise(self.power.apply(values), self.centre, self.scale))
+        else:
+            values = standardise(values, self.centre, self.scale)
+        values[absent] = 0
+        out[:, 0] = values
+        if self.missing:
+            out[:, 1] = absent
+        elif absent.any():
+            where = cells.rows_at(series, absent, values=False)
+            message = f"Column {self.name!r} is missing in {where}, as it never was in training."
+            warnings.warn(f"{message} The training mean stands in.", DataWarning, stacklevel=4)
+
+    def _encode_categories(self, series: pd.Series, out: NDArray[np.float32]) -> None:
+        codes, names = cells.labels(series)
+        exact = {name: at for at, name in enumerate(self.categories)}
+        loose: dict[str, int] = {}
+        for name, at in exact.items():
+            loose[_loosely(name)] = -1 if _loosely(name) in loose else at
+        places = [exact.get(name, loose.get(_loosely(name), -1)) for name in names]
+        level = np.array([*places, len(exact) if self.missing else -1])[codes]
+        unseen = level < 0
+        out[np.arange(len(level)), level] = 1
+        if unseen.any():
+            counts = np.array([*self.counts, self.missing][: self.width])
+            out[unseen] = counts / counts.sum()
+            warnings.warn(
+                f"Column {self.name!r} has a category unseen in training in {cells.rows_at(series, unseen)}. "
+                f"The average of the training categories ({first_few(self.categories)}) stands in.",
+                DataWarning,
+                stacklevel=5,
+            )
+
+
+def fit_column(name: Hashable, series: pd.Series, *, categorical: bool, power: bool) -> tuple[Column, Floats]:
+    """Learn a column. Also returns its numbers or category codes, NaN if missing."""
+    if categorical or series.dtype.kind == "b" or isinstance(series.dtype, pd.CategoricalDtype):
+        return _fit_categories(name, series, declared=categorical)
+    if holds_dates(series):
+        reason = "dates are not covariates; derive a number, such as an age or a year"
+        return Column(name, "date", int(series.isna().sum()), dropped=reason), np.empty(0)
+    values, words = cells.numbers(series)
+    if words.any():
+        _refuse_stray_words(series, values, words)
+        return _fit_categories(name, series, declared=False)
+    cells.refuse(series, np.isinf(values), "is infinite", "Correct those cells, or empty them.")
+
+    ordered = np.sort(values[~np.isnan(values)])
+    missing = len(values) - len(ordered)
+    if not len(ordered):
+        return Column(name, "numeric", missing, dropped="every value is missing"), values
+    if ordered[0] == ordered[-1] and missing:  # a tick box: all it says is whether it was filled
+        return _fit_categories(name, pd.Series(values), declared=True)
+    low, high = float(ordered[0]), float(ordered[-1])
+    if high - low <= 1e-15 * max(-low, high):  # 0.1 + 0.2 and 0.3 are one value
+        return Column(name, "numeric", missing, dropped="it is constant"), values
+    transform = fit_power(ordered) if power else None
+    centre, scale = moments(transform.apply(ordered) if transform else ordered)
+    return Column(name, "numeric", missing, centre=centre, scale=scale, power=transform), values
+
+
+def _fit_categories(name: Hashable, series: pd.Series, *, declared: bool) -> tuple[Column, Floats]:
+    codes, names = cells.labels(series)
+    missing, *counts = np.bincount(codes + 1, minlength=1).tolist()
+    values = np.where(codes < 0, np.nan, codes)
+    if len(names) + (missing > 0) < 2:
+        reason = "it is constant" if names else "every value is missing"
+        return Column(name, "categorical", missing, dropped=reason), values
+    all_differ, most_differ = len(names) == sum(counts) >= 10, len(names) > max(sum(counts) / 2, 30)
+    if not declared and (all_differ or most_differ):
+        reason = f"it looks like an identifier or free text ({len(names)} values in {sum(counts)} rows)"
+        return Column(name, "text", missing, dropped=reason), values
+    check_limit("categories", len(names), f"Column {name!r}", f"Group the rare ones, or {LEAVE_OUT}.")
+    return Column(name, "categorical", missing, tuple(names), tuple(counts)), values
+
+
+def _refuse_stray_words(series: pd.Series, values: Floats, words: cells.Mask) -> None:
+    """Refuse a column that was meant to hold numbers, before it can pass for categories."""
+    known = values[~np.isnan(values)]
+    texts = [str(cell).strip() for cell in cells.distinct(series[words])[1]]
+    mostly_numbers = len(known) >= words.sum() or len(np.unique(known)) > max(len(texts), 10)
+    if mostly_numbers or all(DRESSED_NUMBER.fullmatch(text) for text in texts):
+        remedy = (
+            "Write plain numbers there or empty those cells. If the column holds categories, name it in "
+            f"`categorical=` / `--categorical`; if it is no covariate, {LEAVE_OUT}."
+        )
+        cells.refuse(series, words, "looks numeric but has text", remedy)
+
+
+def _loosely(name: str) -> str:
+    return {"true": "1", "false": "0"}.get(name, name.casefold())

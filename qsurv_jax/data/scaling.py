@@ -1,0 +1,72 @@
+"""Bringing a numeric covariate to the scale of a network, whatever its unit."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from qsurv_jax.data.cells import Floats
+
+# Standardised training values stay below the square root of the row count, so this binds only on new rows.
+FARTHEST = 1e4
+SOFT_LIMIT = 5.0
+EXPONENTS = np.arange(-20, 61) / 20
+ORDER_STATISTICS = 256
+
+
+class Power(NamedTuple):
+    """A Yeo-Johnson transform of the column, less its median and divided by its spread."""
+
+    median: float
+    spread: float
+    exponent: float
+
+    def apply(self, values: Floats) -> Floats:
+        """Transform values in the column's own unit."""
+        return yeo_johnson(standardise(values, self.median, self.spread), self.exponent)
+
+
+def moments(ordered: Floats) -> tuple[float, float]:
+    """Mean and standard deviation. Sorted values make the sums the same for every row order."""
+    # Dividing by a power of two is exact, and keeps the squares of 1e300 and 1e-300 in range.
+    unit = np.ldexp(1.0, np.frexp(max(-ordered[0], ordered[-1]))[1] - 1)
+    shrunk = ordered / unit
+    return float(shrunk.mean() * unit), float(max(shrunk.std() * unit, np.finfo(float).tiny))
+
+
+def standardise(values: Floats, centre: float, scale: float) -> Floats:
+    """(values - centre) / scale, kept within `FARTHEST`."""
+    with np.errstate(over="ignore"):
+        result = values / 2  # halves cannot overflow when subtracted
+        result -= centre / 2
+        result /= scale / 2
+    return np.clip(result, -FARTHEST, FARTHEST, out=result)
+
+
+def soft_clip(values: Floats) -> Floats:
+    """Near the identity for ordinary values, increasing everywhere, and never past `SOFT_LIMIT`."""
+    return values / np.sqrt(1 + (values / SOFT_LIMIT) ** 2)
+
+
+def yeo_johnson(values: Floats, exponent: float | Floats) -> Floats:
+    """sign(x) ((1 + |x|)^p - 1) / p, where p is the exponent for x >= 0 and 2 minus it below."""
+    power = np.where(values >= 0, exponent, 2 - exponent)
+    power[power == 0] = 1e-100  # gives the limit, log(1 + |x|), to rounding
+    return np.sign(values) * np.expm1(power * np.log1p(np.abs(values))) / power
+
+
+def fit_power(ordered: Floats) -> Power:
+    """The transform, among `EXPONENTS`, under which the sorted values are likeliest to be normal."""
+    count = min(len(ordered), ORDER_STATISTICS)
+    sample = ordered[((np.arange(count) + 0.5) * len(ordered) / count).astype(int)]
+    low, median, high = (float(sample[count * quarter // 4]) for quarter in (1, 2, 3))
+    # A normal's quartiles are 1.349 deviations apart. A column of mostly one value has equal quartiles.
+    spread = high / 1.349 - low / 1.349
+    if not np.finfo(float).tiny < spread < np.inf:
+        spread = moments(ordered)[1]
+    sample = standardise(sample, median, spread)
+    if np.count_nonzero(np.diff(sample)) < 2:  # two values have no shape to mend
+        return Power(median, spread, 1.0)
+    log_slope = np.mean(np.sign(sample) * np.log1p(np.abs(sample)))
+    variance = yeo_johnson(sample, EXPONENTS[:, None]).var(axis=1) + np.finfo(float).tiny
+    likelihood = (EXPONENTS - 1) * log_slope - np.log(variance) / 2
+    return Power(median, spread, float(EXPONENTS[likelihood.argmax()]))
