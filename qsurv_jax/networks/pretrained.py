@@ -1,0 +1,141 @@
+"""Pretrained ResNet-18 weights, from a torchvision or timm safetensors file."""
+
+import os
+import re
+from collections.abc import Collection
+from pathlib import Path
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from flax.traverse_util import flatten_dict, unflatten_dict
+
+from qsurv_jax.errors import InputError, first_few
+from qsurv_jax.networks.resnet import ResNet18
+
+TORCH_NAMES = {
+    "kernel": "weight",
+    "scale": "weight",
+    "bias": "bias",
+    "mean": "running_mean",
+    "var": "running_var",
+}
+FLOAT_TYPES = ("F16", "BF16", "F32", "F64")
+LANDMARK = "layer1.0.conv1.weight"  # whatever precedes this name is a wrapper's prefix
+REMEDY = "Use the weights of torchvision's or timm's plain resnet18."
+
+
+def load_resnet18(path: str | os.PathLike[str], channels: int) -> dict[str, Any]:
+    """Read the variables of `ResNet18` from a safetensors file with torchvision's or timm's names.
+
+    A prefix such as `module.` is allowed, the classifier is ignored, and any floating-point precision
+    becomes float32. The first filters are kept if the file has `channels` of them. Otherwise they are
+    averaged, and each channel gets an equal share, `mean / channels`: an image repeated in several
+    channels then has the same features as in one.
+
+    Args:
+        path: The safetensors file.
+        channels: The number of channels in the images.
+
+    Returns:
+        `{"params": ..., "batch_stats": ...}`, as `ResNet18().apply` takes them.
+    """
+    if isinstance(channels, bool) or not isinstance(channels, int | np.integer) or channels < 1:
+        raise InputError(f"channels must be a whole number from 1, not {channels!r}. Grey images have 1.")
+    file = Path(path).expanduser()
+    with _open(file) as stored:
+        names = stored.keys()
+        prefix = _prefix(file, names)
+        first = (
+            stored.get_slice(f"{prefix}conv1.weight").get_shape() if f"{prefix}conv1.weight" in names else ()
+        )
+        layout = _layout(max(first[1], 1) if len(first) == 4 else 3)
+        wanted = {key: prefix + _torch_name(key) for key in layout}
+        _check_names(file, names, list(wanted.values()), prefix)
+        arrays = {key: _read(file, stored, name, layout[key].shape) for key, name in wanted.items()}
+    filters = arrays["params", "conv1", "kernel"]
+    if filters.shape[2] != channels:
+        share = filters.mean(axis=2, keepdims=True) / np.float32(channels)
+        arrays["params", "conv1", "kernel"] = share.repeat(channels, axis=2)
+    return jax.device_put(unflatten_dict(arrays))
+
+
+def _open(file: Path) -> Any:
+    try:
+        from safetensors import SafetensorError, safe_open
+    except ImportError as error:
+        raise InputError(
+            "Reading pretrained weights needs safetensors. Run: pip install 'qsurv-jax[imaging]'"
+        ) from error
+    if not file.is_file():
+        raise InputError(f"There is no weights file at {file}. Give the path of a .safetensors file.")
+    try:
+        with file.open("rb") as stream:
+            start = stream.read(4)
+        return safe_open(file, framework="numpy")
+    except OSError as error:
+        raise InputError(f"Cannot read {file}: {error}. Check the file and its permissions.") from error
+    except SafetensorError as error:
+        if start in (b"PK\x03\x04", b"\x80\x02\x8a\x0a"):  # torch.save's zip format, and its older one
+            raise InputError(
+                f"{file} looks like a PyTorch checkpoint (.pth), which is a pickle and can run code when read. "
+                "Convert it where PyTorch is installed: "
+                "safetensors.torch.save_file(torch.load(path, weights_only=True), 'resnet18.safetensors')"
+            ) from error
+        raise InputError(
+            f"{file} is damaged or is not a safetensors file ({error}). Download or export it again."
+        ) from error
+
+
+def _layout(channels: int) -> dict[tuple[str, ...], jax.ShapeDtypeStruct]:
+    """The path and shape of every variable, from the network itself."""
+    images = jax.ShapeDtypeStruct((1, 32, 32, channels), jnp.float32)
+    return flatten_dict(jax.eval_shape(ResNet18().init, jax.random.key(0), images))
+
+
+def _torch_name(key: tuple[str, ...]) -> str:
+    _, *modules, leaf = key
+    return ".".join([*(module.replace("_", ".") for module in modules), TORCH_NAMES[leaf]])
+
+
+def _prefix(file: Path, names: Collection[str]) -> str:
+    prefixes = sorted(name.removesuffix(LANDMARK) for name in names if name.endswith(LANDMARK))
+    if not prefixes:
+        raise InputError(f"{file} is not a ResNet-18: it holds {first_few(names) or 'no tensors'}. {REMEDY}")
+    if len(prefixes) > 1:
+        raise InputError(
+            f"{file} holds several networks, with the prefixes {first_few([repr(p) for p in prefixes])}. "
+            "Save the one you want to a file of its own."
+        )
+    return prefixes[0]
+
+
+def _check_names(file: Path, names: Collection[str], wanted: Collection[str], prefix: str) -> None:
+    if missing := [name for name in wanted if name not in names]:
+        raise InputError(f"{file} is not a ResNet-18: it lacks {first_few(missing)}. {REMEDY}")
+    # ResNet-34 has every tensor of ResNet-18, in the same shapes: only the extra ones give it away.
+    body = re.compile(re.escape(prefix) + r"layer\d+\.(?!.*num_batches_tracked)")
+    if extra := [name for name in names if body.match(name) and name not in wanted]:
+        raise InputError(
+            f"{file} is a larger network than ResNet-18, such as ResNet-34: it also has {first_few(extra)}. "
+            f"{REMEDY}"
+        )
+
+
+def _read(file: Path, stored: Any, name: str, shape: tuple[int, ...]) -> np.ndarray:
+    """One tensor as float32, with a kernel's axes moved from PyTorch's order to Flax's."""
+    header = stored.get_slice(name)
+    found = tuple(header.get_shape())
+    expected = shape if len(shape) == 1 else (shape[3], shape[2], shape[0], shape[1])
+    if found != expected:
+        raise InputError(f"{file} is not a ResNet-18: {name} has shape {found}, not {expected}. {REMEDY}")
+    if header.get_dtype() not in FLOAT_TYPES:
+        raise InputError(f"{file} stores {name} as {header.get_dtype()}. Use weights that are not quantised.")
+    with np.errstate(over="ignore"):  # reported below
+        tensor = stored.get_tensor(name).astype(np.float32)
+    if not np.isfinite(tensor).all() or (name.endswith("running_var") and (tensor < 0).any()):
+        raise InputError(
+            f"{file} is damaged: {name} has NaN, infinite or impossible values. Download or export it again."
+        )
+    return tensor if tensor.ndim == 1 else tensor.transpose(2, 3, 1, 0)

@@ -1,0 +1,93 @@
+"""ResNet-18 (He et al., 2016) as torchvision builds it, without the classifier."""
+
+import flax.linen as nn
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from qsurv_jax.errors import InputError
+from qsurv_jax.networks.convolution import Maps, convolve, max_pool
+from qsurv_jax.networks.normalization import BatchNorm
+
+WIDTHS = (64, 128, 256, 512)
+
+
+class Convolution(nn.Module):
+    """A square convolution with no bias, initialised as He et al. do, by fan-out."""
+
+    width: int
+    size: int
+    stride: int = 1
+
+    @nn.compact
+    def __call__(self, x: Maps) -> Maps:
+        initial = nn.initializers.variance_scaling(2.0, "fan_out", "normal")
+        kernel = self.param("kernel", initial, (self.size, self.size, x.shape[-1], self.width))
+        return convolve(x, kernel, self.stride)
+
+
+class Block(nn.Module):
+    """Two 3 x 3 convolutions and a shortcut, which is projected where the map shrinks."""
+
+    width: int
+    stride: int
+
+    @nn.compact
+    def __call__(self, x: Maps, *, train: bool, mask: Array | None, axis_name: str | None) -> Maps:
+        def normalise(name: str, maps: Maps) -> Maps:
+            return BatchNorm(name=name)(maps, train=train, mask=mask, axis_name=axis_name)
+
+        hidden = nn.relu(normalise("bn1", Convolution(self.width, 3, self.stride, name="conv1")(x)))
+        hidden = normalise("bn2", Convolution(self.width, 3, name="conv2")(hidden))
+        if self.stride > 1:
+            x = normalise("downsample_1", Convolution(self.width, 1, self.stride, name="downsample_0")(x))
+        return nn.relu(hidden + x)
+
+
+class ResNet18(nn.Module):
+    """A backbone that turns each image into 512 features.
+
+    Layers, padding, batch normalisation and initialisation are torchvision's, so `load_resnet18` can fill
+    it with pretrained weights. The weights fix the number of channels, but not the size of the images.
+
+    Example:
+        >>> import jax
+        >>> images = jax.numpy.zeros((2, 32, 32, 1))
+        >>> features, variables = jax.eval_shape(ResNet18().init_with_output, jax.random.key(0), images)
+        >>> features.shape, sorted(variables)
+        ((2, 512), ['batch_stats', 'params'])
+    """
+
+    @nn.compact
+    def __call__(
+        self,
+        images: Float[Array, "n height width channels"],
+        *,
+        train: bool = False,
+        mask: Bool[Array, " n"] | None = None,
+        axis_name: str | None = None,
+    ) -> Float[Array, "n 512"]:
+        """Compute the features.
+
+        Args:
+            images: A batch with the channels last.
+            train: Normalise by the batch's statistics and update the running ones; `apply` then needs
+                `mutable=["batch_stats"]`.
+            mask: True for real rows. The others change no statistic, and their features mean nothing.
+            axis_name: The `pmap` axis whose devices share their statistics.
+        """
+        if images.ndim != 4:
+            raise InputError(
+                f"ResNet18 needs images of shape (rows, height, width, channels), not {images.shape}. "
+                "For grey images, add the last axis with images[..., None]."
+            )
+        x = jnp.asarray(images, jnp.float32)
+        if mask is not None:
+            x = jnp.where(mask[:, None, None, None], x, 0)  # a NaN there would reach the kernel's gradient
+        x = Convolution(WIDTHS[0], 7, 2, name="conv1")(x)
+        x = BatchNorm(name="bn1")(x, train=train, mask=mask, axis_name=axis_name)
+        x = nn.relu(max_pool(x))  # the two commute, and this order rectifies a quarter of the values
+        for layer, width in enumerate(WIDTHS, start=1):
+            for index, stride in enumerate((1 if layer == 1 else 2, 1)):
+                block = Block(width, stride, name=f"layer{layer}_{index}")
+                x = block(x, train=train, mask=mask, axis_name=axis_name)
+        return x.mean(axis=(1, 2))
