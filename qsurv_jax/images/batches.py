@@ -1,0 +1,125 @@
+"""Batches of images, read ahead by threads. Only a few batches are ever in memory."""
+
+from collections.abc import Callable, Generator, Sequence
+from contextlib import closing
+from statistics import median_low
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from qsurv_jax.errors import InputError
+from qsurv_jax.images.resize import LUMA, check_size, fit_square, with_channel_axis
+
+Read = Callable[[Any], ArrayLike]
+Keys = Sequence[Any] | NDArray[Any]
+
+BATCHES_AHEAD = 4
+SAMPLE = 32
+
+
+def image_batches(
+    read: Read,
+    keys: Keys,
+    plan: ArrayLike,
+    *,
+    size: int,
+    channels: int,
+    jitter: float = 0.0,
+    seed: ArrayLike | None = None,
+) -> Generator[NDArray[np.float32], None, None]:
+    """Yield a batch (B, size, size, channels) for each row of `plan`, in order.
+
+    Args:
+        read: Turns a key into an image in [0, 1], as `read_image` does. Several threads call it at once.
+            Its errors are raised unchanged, at the batch that they belong to.
+        keys: The paths, or whatever else `read` takes.
+        plan: Positions in `keys`, of shape (steps, B).
+        size: The side of the square; see `fit_square`.
+        channels: The channels of every image in a batch.
+        jitter: Brightness and contrast are each scaled by a factor drawn from [1 - jitter, 1 + jitter].
+        seed: A seed for each drawn image, shaped like `plan`; needed with `jitter`. An image's jitter
+            depends on its seed alone, so not on threads or on how the plan is split among hosts.
+
+    >>> batches = image_batches(np.eye, [2, 4, 8], [[0, 1], [2, 0]], size=4, channels=1)
+    >>> [batch.shape for batch in batches]
+    [(2, 4, 4, 1), (2, 4, 4, 1)]
+    """
+    check_size("size", size)
+    positions, seeds = np.asarray(plan), np.asarray(seed)
+    if positions.ndim != 2 or positions.dtype.kind not in "iu":
+        raise InputError(
+            f"plan must be integers of shape (steps, B), not {positions.dtype} {positions.shape}."
+        )
+    if positions.size and not 0 <= positions.min() <= positions.max() < len(keys):
+        raise InputError(f"plan must hold positions from 0 to {len(keys) - 1}.")
+    if not 0 <= jitter <= 1:
+        raise InputError(f"jitter must be between 0 and 1, not {jitter!r}.")
+    if jitter and (seeds.shape != positions.shape or seeds.dtype.kind not in "iu"):
+        raise InputError(f"With jitter, seed must be integers shaped like plan, {positions.shape}.")
+
+    def load(step: int) -> NDArray[np.float32]:
+        batch = np.empty((positions.shape[1], size, size, channels), np.float32)
+        for position in np.unique(positions[step]).tolist():  # An image drawn twice is read once.
+            key = _key(keys, position)
+            image = fit_square(read(key), size, channels)
+            if not np.isfinite(image).all():
+                raise InputError(f"Image {key} has pixels that are NaN or infinite. Replace them.")
+            batch[positions[step] == position] = image
+        if jitter:
+            for index, image_seed in enumerate(seeds[step]):
+                batch[index] = _jittered(batch[index], jitter, image_seed)
+        return batch
+
+    return _prefetched(load, len(positions))
+
+
+def image_shape(read: Read, keys: Keys, most: int = 224) -> tuple[int, int]:
+    """Choose `(size, channels)` from at most 32 images, spread evenly over `keys`.
+
+    The size is their median long side, up to `most`, so a set of small images is not enlarged.
+    The channels are the most that any of them has.
+
+    >>> image_shape(np.eye, [28, 28, 500])
+    (28, 1)
+    """
+    check_size("most", most)
+    if len(keys) == 0:
+        raise InputError("There are no images. Give at least one.")
+    sample = np.linspace(0, len(keys) - 1, min(len(keys), SAMPLE)).round().astype(int).tolist()
+    shapes = [with_channel_axis(read(_key(keys, position))).shape for position in sample]
+    return min(most, median_low(max(shape[:2]) for shape in shapes)), max(shape[2] for shape in shapes)
+
+
+def _key(keys: Keys, position: int) -> Any:
+    return getattr(keys, "iloc", keys)[position]  # A pandas column would look up a label.
+
+
+def _jittered(image: NDArray[np.float32], jitter: float, seed: int) -> NDArray[np.float32]:
+    """Scale brightness about black and contrast about the mean grey, in random order, clipping after each."""
+    random = np.random.default_rng(seed)
+    for is_contrast in random.permutation(2):
+        pivot = (image @ LUMA if image.shape[2] == 3 else image).mean() if is_contrast else 0
+        image = np.clip(pivot + (image - pivot) * random.uniform(1 - jitter, 1 + jitter), 0, 1)
+    return image
+
+
+def _prefetched(
+    load: Callable[[int], NDArray[np.float32]], steps: int
+) -> Generator[NDArray[np.float32], None, None]:
+    if steps == 0:
+        return
+    import grain
+
+    def attempt(step: int) -> NDArray[np.float32] | Exception:
+        try:
+            return load(step)
+        except Exception as error:  # Handed over as a value, since grain rewrites the errors it sees.
+            return error
+
+    options = grain.ReadOptions(num_threads=BATCHES_AHEAD, prefetch_buffer_size=BATCHES_AHEAD)
+    with closing(iter(grain.MapDataset.range(steps).map(attempt).to_iter_dataset(options))) as results:
+        for result in results:
+            if isinstance(result, Exception):
+                raise result
+            yield result

@@ -1,0 +1,131 @@
+"""One DICOM file: its header, and its frames as stored, in physical units or as a viewer shows them."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pydicom
+from numpy.typing import NDArray
+from pydicom import Dataset, uid
+from pydicom.pixels import apply_color_lut, apply_modality_lut, apply_voi, get_decoder, pixel_array
+
+from qsurv_jax.errors import InputError
+from qsurv_jax.images import jpeg_plugin
+from qsurv_jax.images.checks import check_pixels, check_voxels
+from qsurv_jax.images.pictures import stretch
+
+jpeg_plugin.register()
+
+PIXEL_ELEMENTS = ("PixelData", "FloatPixelData", "DoubleFloatPixelData")
+
+
+def open_dicom(path: Path) -> Dataset:
+    """Read the header and check its sizes. The pixels stay on disk until they are asked for."""
+    dataset = pydicom.dcmread(path, defer_size="16 KB", force=True)
+    if "TransferSyntaxUID" not in dataset.file_meta:  # Old files have no preamble, and are never compressed.
+        implicit, little = dataset.original_encoding
+        explicit = uid.ExplicitVRLittleEndian if little else uid.ExplicitVRBigEndian
+        dataset.file_meta.TransferSyntaxUID = uid.ImplicitVRLittleEndian if implicit else explicit
+    if "Rows" in dataset:
+        check_pixels(path, dataset.Rows, dataset.Columns)
+        check_voxels(path, dataset.Rows * dataset.Columns * frame_count(dataset))
+    return dataset
+
+
+def frame_count(dataset: Dataset) -> int:
+    return int(dataset.get("NumberOfFrames") or 1)
+
+
+def frame_group(dataset: Dataset, frame: int, sequence: str) -> Dataset:
+    """Where a frame's attributes are: in its own functional group, the shared one, or at the top level."""
+    for name, index in (("PerFrameFunctionalGroupsSequence", frame), ("SharedFunctionalGroupsSequence", 0)):
+        if (groups := dataset.get(name)) and (items := groups[index].get(sequence)):
+            return items[0]
+    return dataset
+
+
+def frame_affine(dataset: Dataset, frame: int) -> NDArray[np.float64]:
+    """The map from (millimetres along the normal, row, column, 1) to patient coordinates."""
+    position = frame_group(dataset, frame, "PlanePositionSequence").get("ImagePositionPatient")
+    cosines = frame_group(dataset, frame, "PlaneOrientationSequence").get("ImageOrientationPatient")
+    spacing = frame_group(dataset, frame, "PixelMeasuresSequence").get("PixelSpacing")
+    if not (position and cosines and spacing):
+        raise InputError(
+            f"{dataset.filename} lacks the position, orientation or pixel spacing that would place it in "
+            "a volume. Read it as a single image."
+        )
+    across, down = np.array(cosines, dtype=float).reshape(2, 3)
+    normal = np.cross(across, down)
+    if normal[np.abs(normal).argmax()] < 0:  # Slices then sort as they do in the canonical orientation.
+        normal = -normal
+    affine = np.eye(4)
+    affine[:3] = np.column_stack([normal, down * float(spacing[0]), across * float(spacing[1]), position])
+    if not np.isfinite(affine).all() or np.linalg.det(affine) == 0:
+        raise InputError(f"{dataset.filename} has an impossible orientation or spacing. Export it again.")
+    return affine
+
+
+def frame_thickness(dataset: Dataset, frame: int) -> float | None:
+    measures = frame_group(dataset, frame, "PixelMeasuresSequence")
+    return abs(float(measures.get("SpacingBetweenSlices") or measures.get("SliceThickness") or 0)) or None
+
+
+def stored_frame(dataset: Dataset, frame: int) -> NDArray[Any]:
+    """Decode one frame. Colour comes as RGB."""
+    if not any(name in dataset for name in PIXEL_ELEMENTS):
+        raise InputError(f"{dataset.filename} holds no DICOM image: it is damaged, or is a report or a plan.")
+    syntax = dataset.file_meta.TransferSyntaxUID
+    if not _can_decode(syntax):
+        raise InputError(
+            f"{dataset.filename} is stored as {syntax.name!r}, which no installed decoder reads. "
+            "Export it uncompressed, or as JPEG, JPEG-LS, JPEG 2000 or RLE."
+        )
+    if dataset.BitsAllocated == 1 and not syntax.is_compressed:  # Frames may start inside a byte.
+        size = dataset.Rows * dataset.Columns
+        start, skip = divmod(frame * size, 8)
+        packed = np.frombuffer(dataset.PixelData, np.uint8)[start : start + size // 8 + 2]
+        return np.unpackbits(packed, bitorder="little")[skip : skip + size].reshape(-1, dataset.Columns)
+    plugin = jpeg_plugin.NAME if syntax in jpeg_plugin.SYNTAXES else ""
+    return pixel_array(dataset, index=frame, decoding_plugin=plugin)
+
+
+def physical_frame(dataset: Dataset, frame: int) -> NDArray[np.float32]:
+    """One frame after the rescale or modality table: Hounsfield units for CT."""
+    rescale = frame_group(dataset, frame, "PixelValueTransformationSequence")
+    return apply_modality_lut(stored_frame(dataset, frame), rescale).astype(np.float32)
+
+
+def shown_frame(dataset: Dataset, frame: int) -> NDArray[np.float32]:
+    """One frame as a viewer shows it: (rows, columns, channels) in [0, 1]."""
+    photometric = dataset.get("PhotometricInterpretation")
+    if photometric == "PALETTE COLOR":
+        colours = apply_color_lut(stored_frame(dataset, frame), dataset)[..., :3]
+        return colours / np.float32(255 if colours.max() < 256 else 65535)
+    if dataset.get("SamplesPerPixel") == 3:
+        return (stored_frame(dataset, frame) / (2**dataset.BitsStored - 1)).astype(np.float32)
+    grey = _windowed(physical_frame(dataset, frame), frame_group(dataset, frame, "FrameVOILUTSequence"))
+    return (1 - grey if photometric == "MONOCHROME1" else grey)[..., None]
+
+
+def _windowed(values: NDArray[np.float32], voi: Dataset) -> NDArray[np.float32]:
+    """Apply the first window or lookup table (DICOM PS3.3, C.11.2), or else use the full range."""
+    centre, width = (np.ravel(voi.get(name))[0] for name in ("WindowCenter", "WindowWidth"))
+    if centre is not None and width is not None and width > 0:
+        offset, width = np.nan_to_num(values) - float(centre), float(width)
+        function = voi.get("VOILUTFunction")
+        if function == "SIGMOID":
+            return (1 + np.tanh(2 * offset / width)) / 2
+        if function != "LINEAR_EXACT" and width > 1:
+            offset, width = offset + 0.5, width - 1
+        return np.clip(offset / width + 0.5, 0, 1)
+    if tables := voi.get("VOILUTSequence"):
+        levels = apply_voi(np.rint(values).astype(np.int32), voi)
+        return np.minimum(levels / np.float32(2 ** tables[0].LUTDescriptor[2] - 1), 1)
+    return stretch(values)
+
+
+def _can_decode(syntax: uid.UID) -> bool:
+    try:
+        return get_decoder(syntax).is_available
+    except NotImplementedError:
+        return False

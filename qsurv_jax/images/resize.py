@@ -1,0 +1,57 @@
+"""Images of any shape to the square that a network takes."""
+
+from numbers import Integral
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+from PIL import Image
+
+from qsurv_jax.errors import InputError
+from qsurv_jax.limits import check_limit
+
+LUMA = np.array([[0.299], [0.587], [0.114]], np.float32)  # ITU-R BT.601
+
+
+def fit_square(image: ArrayLike, size: int, channels: int | None = None) -> NDArray[np.float32]:
+    """Scale an image's long side to `size`, with antialiasing, and centre it on a black square.
+
+    Args:
+        image: (rows, columns) or (rows, columns, channels).
+        size: The side of the result, in pixels.
+        channels: 1 turns RGB to grey and 3 turns grey to RGB. By default the channels are kept.
+
+    >>> fit_square(np.ones((10, 20)), 4)[:, 0, 0].tolist()
+    [0.0, 1.0, 1.0, 0.0]
+    """
+    check_size("size", size)
+    pixels = with_channel_axis(image)
+    channels = pixels.shape[2] if channels is None else channels
+    if channels != pixels.shape[2] and {channels, pixels.shape[2]} != {1, 3}:
+        raise InputError(
+            f"Cannot turn {pixels.shape[2]} channels into {channels}: only grey and RGB convert."
+        )
+    if channels < pixels.shape[2]:
+        pixels = pixels @ LUMA
+
+    # Resizing comes before padding, so that a long thin image never becomes a huge square.
+    rows, columns = (max(1, round(side * size / max(pixels.shape[:2]))) for side in pixels.shape[:2])
+    if (rows, columns) != pixels.shape[:2]:
+        planes = (Image.fromarray(plane) for plane in np.moveaxis(pixels, 2, 0))
+        pixels = np.dstack([np.asarray(p.resize((columns, rows), Image.Resampling.BILINEAR)) for p in planes])
+    square = np.zeros((size, size, channels), np.float32)
+    top, left = (size - rows) // 2, (size - columns) // 2
+    square[top : top + rows, left : left + columns] = pixels
+    return square
+
+
+def with_channel_axis(image: ArrayLike) -> NDArray[np.float32]:
+    pixels = np.asarray(image, dtype=np.float32)
+    if pixels.ndim not in (2, 3) or pixels.size == 0:
+        raise InputError(f"An image must have shape (rows, columns, channels), not {pixels.shape}.")
+    return np.atleast_3d(pixels)
+
+
+def check_size(name: str, size: int) -> None:
+    if not isinstance(size, Integral) or size < 1:
+        raise InputError(f"{name} must be a positive whole number of pixels, not {size!r}.")
+    check_limit("pixels", int(size) ** 2, f"A square of side {size}", f"Lower {name}.")
