@@ -32,9 +32,10 @@ def weight_below_in_spans(
         number, case = np.arange(offset, end)[:, None], cases[:, None]
         meets = (first <= number) & (number < stop)
         return ((meets & (risk < case)) @ weight + (meets & (risk <= case)) @ weight) / 2
-    whole = (first <= offset) & (stop >= end)
+    meets_all = (first <= offset) & (stop >= end)
+    whole = np.flatnonzero(meets_all)  # positions index several times quicker than a ragged mask
     below = weight_below(cases, risk[whole], weight[whole])
-    partial = np.flatnonzero(~whole & (first < end) & (stop > offset))
+    partial = np.flatnonzero(~meets_all & (first < end) & (stop > offset))
     if len(partial):
         rest = risk[partial], weight[partial], first[partial], stop[partial]
         size = len(cases) if len(cases) * len(partial) <= DIRECT else (len(cases) + 1) // 2

@@ -78,7 +78,7 @@ def censoring_survival(outcome: Outcome) -> StepCurve:
     goes_on = continues(outcome)
     censored = table.leaving((outcome.event == 0) & ~goes_on)
     at_risk = censored + table.leaving(goes_on) + table.staying
-    return StepCurve(table.times, np.cumprod(1 - _share(censored, at_risk)))
+    return StepCurve(table.times, np.cumprod(1 - _share(censored, at_risk), dtype=np.float64))
 
 
 def aalen_johansen(outcome: Outcome, cause: int) -> StepCurve:
@@ -127,7 +127,7 @@ class _LifeTable:
                 f"Everyone at risk at time {emptied[0]:g} had an event, so survival is zero before "
                 "later rows enter. Start the curve at a time when more rows are at risk."
             )
-        return np.cumprod(1 - hazard)
+        return np.cumprod(1 - hazard, dtype=np.float64)
 
 
 def _share(part: Floats, whole: Floats) -> Floats:

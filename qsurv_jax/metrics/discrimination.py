@@ -152,8 +152,9 @@ def auc(
     area = np.full(len(grid), np.nan)
     for where, chunk in risks:
         is_case, weights, _ = status.at(grid[where])
-        for column, risk, case, weight in zip(where, chunk, is_case, weights, strict=True):
-            control = ~case & (weight > 0)
+        for column, risk, failed, weight in zip(where, chunk, is_case, weights, strict=True):
+            case, control = np.flatnonzero(failed), np.flatnonzero(~failed & (weight > 0))
+            case = case[np.argsort(risk[case])]  # sorted keys are searched several times quicker
             if pairs := weight[case].sum() * weight[control].sum():
                 below = weight_below(risk[case], risk[control], weight[control])
                 area[column] = min((weight[case] * below).sum() / pairs, 1.0)
