@@ -1,6 +1,7 @@
 """What a table's names and cells mean, however they were typed: the rules that all readers share."""
 
 import math
+import unicodedata
 from collections.abc import Hashable, Iterable
 from typing import Any
 
@@ -15,6 +16,7 @@ MISSING = frozenset(
 )
 # Among numbers these mean "no value". Among words they are categories: a negative test, no treatment.
 NO_NUMBER = frozenset({"none", "-", "--", "\N{EN DASH}", "\N{EM DASH}"})
+PLAIN_NUMBERS = "Write plain numbers there; a file's decimal mark is set with `decimal=` / `--decimal`."
 
 Mask = NDArray[np.bool_]
 Floats = NDArray[np.float64]
@@ -52,9 +54,14 @@ def find_columns(frame: pd.DataFrame, names: Iterable[Hashable]) -> list[Hashabl
     return list(found)
 
 
+def tidy(text: object) -> str:
+    """Text without stray spaces, and with each accented letter stored one way."""
+    return unicodedata.normalize("NFC", " ".join(str(text).split()))
+
+
 def fold(name: object) -> str:
     """Text without its letter case and stray spaces."""
-    return " ".join(str(name).split()).casefold()
+    return tidy(name).casefold()
 
 
 def to_plain(value: Any) -> Any:
@@ -100,7 +107,7 @@ def parse_number(text: str) -> float:
 
 def label(cell: object) -> str:
     """One spelling for a category: 1, 1.0 and " 1" give "1"; True and "TRUE" give "true"."""
-    text = " ".join(str(cell).split())
+    text = tidy(cell)
     number = parse_number(text)
     if math.isfinite(number):
         if not number.is_integer():
@@ -153,9 +160,11 @@ def numbers(column: pd.Series) -> tuple[Floats, Mask]:
     return parsed[codes], words[codes]
 
 
-def finite_numbers(column: pd.Series, remedy: str = "Correct those cells.") -> Floats:
+def finite_numbers(
+    column: pd.Series,
+) -> Floats:
     """The column as numbers, NaN if missing. Words and infinities are refused."""
     values, words = numbers(column)
-    refuse(column, words, "should hold numbers but has text", remedy)
+    refuse(column, words, "should hold numbers but has text", PLAIN_NUMBERS)
     refuse(column, np.isinf(values), "is infinite", "Correct those cells.")
     return values

@@ -2,6 +2,7 @@
 
 import re
 import warnings
+from collections import Counter
 from collections.abc import Hashable
 from dataclasses import dataclass
 from typing import Literal
@@ -19,7 +20,8 @@ from qsurv_jax.limits import check_limit
 
 LEAVE_OUT = "leave it out of `features=` / `--features`"
 # A number with grouped digits, a decimal comma, a currency or a percent sign.
-DRESSED_NUMBER = re.compile(r"[-+(]?[$€£]?\s?-?\d[\d.,'\s]*[%€£$]?\)?")
+DRESSED_NUMBER = re.compile(r"[-+(]?[$€£]?\s?-?\d[\d.,'\s]*[%€£$]?[-)]?")
+WITH_UNIT = re.compile(r"-?\d[\d.,]*\s*([^\d\s.,]\D{0,10}\d?)")
 
 
 @dataclass(frozen=True)
@@ -147,15 +149,23 @@ def _fit_categories(name: Hashable, series: pd.Series, *, declared: bool) -> tup
 
 def _refuse_stray_words(series: pd.Series, values: Floats, words: cells.Mask) -> None:
     """Refuse a column that was meant to hold numbers, before it can pass for categories."""
-    known = values[~np.isnan(values)]
-    texts = [str(cell).strip() for cell in cells.distinct(series[words])[1]]
-    mostly_numbers = len(known) >= words.sum() or len(np.unique(known)) > max(len(texts), 10)
-    if mostly_numbers or all(DRESSED_NUMBER.fullmatch(text) for text in texts):
+    codes, found = cells.distinct(series[words])
+    texts = [str(cell).strip() for cell in found]
+    dressed = np.array([DRESSED_NUMBER.fullmatch(text) is not None for text in texts])
+    # A few doses such as "10 mg" are categories; many values in one unit are measurements.
+    units = [match[1] if (match := WITH_UNIT.fullmatch(text)) else None for text in texts]
+    unit, count = max(Counter(filter(None, units)).items(), key=lambda item: item[1], default=("", 0))
+    if count > 10:
+        dressed |= np.array([own == unit for own in units])
+    plain, strays = values[~np.isnan(values)], words.copy()
+    strays[words] = ~dressed[codes]
+    most_rows = len(plain) + words.sum() >= 2 * strays.sum()
+    if most_rows or len(np.unique(plain)) + dressed.sum() > max((~dressed).sum(), 10):
         remedy = (
-            "Write plain numbers there or empty those cells. If the column holds categories, name it in "
+            f"{cells.PLAIN_NUMBERS} Leave unknown values empty. If the column holds categories, name it in "
             f"`categorical=` / `--categorical`; if it is no covariate, {LEAVE_OUT}."
         )
-        cells.refuse(series, words, "looks numeric but has text", remedy)
+        cells.refuse(series, strays if strays.any() else words, "looks numeric but has text", remedy)
 
 
 def _loosely(name: str) -> str:

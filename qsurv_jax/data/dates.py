@@ -41,7 +41,7 @@ def read_dates(columns: Sequence[pd.Series], date_format: str | None) -> list[Da
     day_first, month_first = ([reading[order] for reading in readings] for order in (0, 1))
     failures = [sum(np.isnat(dates).sum() for dates in order) for order in (day_first, month_first)]
     best = day_first if failures[0] <= failures[1] else month_first
-    remedy = f"Correct those cells. {SAY_FORMAT}"
+    remedy = f"Correct those cells; format a spreadsheet's day numbers as dates. {SAY_FORMAT}"
     if date_format:
         remedy = f"Correct those cells, or `date_format=` / `--date-format`, which is {date_format!r}."
     for column, dates in zip(columns, best, strict=True):
