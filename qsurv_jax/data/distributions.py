@@ -74,7 +74,7 @@ class Gamma:
         """Hazard and cumulative hazard at rate one."""
         shape = np.broadcast_to(shape, z.shape)
         log_density = special.xlogy(shape - 1, z) - z - special.gammaln(shape)
-        cumulative = -np.log(special.gammaincc(shape, z))
+        cumulative = -np.log(special.gammaincc(shape, np.minimum(z, self.TAIL)))
         early, late = z < shape, z > self.TAIL
         cumulative[early] = -np.log1p(-special.gammainc(shape[early], z[early]))
         hazard = np.exp(log_density + cumulative)
