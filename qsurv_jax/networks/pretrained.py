@@ -3,6 +3,7 @@
 import os
 import re
 from collections.abc import Collection
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -88,6 +89,7 @@ def _open(file: Path) -> Any:
         ) from error
 
 
+@cache
 def _layout(channels: int) -> dict[tuple[str, ...], jax.ShapeDtypeStruct]:
     """The path and shape of every variable, from the network itself."""
     images = jax.ShapeDtypeStruct((1, 32, 32, channels), jnp.float32)

@@ -1,6 +1,9 @@
 """ResNet-18 (He et al., 2016) as torchvision builds it, without the classifier."""
 
+import math
+
 import flax.linen as nn
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
@@ -11,8 +14,15 @@ from qsurv_jax.networks.normalization import BatchNorm
 WIDTHS = (64, 128, 256, 512)
 
 
+def _he_normal(key: Array, shape: tuple[int, int, int, int]) -> Array:
+    """Normal, with variance 2 / fan-out. Drawn flat: XLA compiles a 4-D draw several times slower."""
+    height, width, _, outputs = shape
+    draws = jax.random.normal(key, (math.prod(shape),), jnp.float32)
+    return (draws * math.sqrt(2 / (height * width * outputs))).reshape(shape)
+
+
 class Convolution(nn.Module):
-    """A square convolution with no bias, initialised as He et al. do, by fan-out."""
+    """A square convolution with no bias."""
 
     width: int
     size: int
@@ -20,8 +30,7 @@ class Convolution(nn.Module):
 
     @nn.compact
     def __call__(self, x: Maps) -> Maps:
-        initial = nn.initializers.variance_scaling(2.0, "fan_out", "normal")
-        kernel = self.param("kernel", initial, (self.size, self.size, x.shape[-1], self.width))
+        kernel = self.param("kernel", _he_normal, (self.size, self.size, x.shape[-1], self.width))
         return convolve(x, kernel, self.stride)
 
 
@@ -48,6 +57,7 @@ class ResNet18(nn.Module):
 
     Layers, padding, batch normalisation and initialisation are torchvision's, so `load_resnet18` can fill
     it with pretrained weights. The weights fix the number of channels, but not the size of the images.
+    On a CPU, differentiate it in reverse mode (`jax.grad`, `jax.vjp`): forward mode fails past 32 x 32 pixels.
 
     Example:
         >>> import jax
