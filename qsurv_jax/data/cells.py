@@ -42,7 +42,7 @@ def find_columns(frame: pd.DataFrame, names: Iterable[Hashable]) -> list[Hashabl
             raise InputError(f"Expected the name of a column, not a {type(name).__name__}.")
         matches = exact.get(name) or folded.get(fold(name))
         if not matches:
-            raise InputError(f"The table has no column {name!r}. {suggestion(name, exact)}")
+            raise InputError(f"The table has no column {name!r}. {_hint(frame, name)}")
         if len(matches) > 1:
             raise InputError(f"The table has {len(matches)} columns named {name!r}. Rename the duplicates.")
         if matches[0] in found:
@@ -52,6 +52,14 @@ def find_columns(frame: pd.DataFrame, names: Iterable[Hashable]) -> list[Hashabl
             )
         found[matches[0]] = name
     return list(found)
+
+
+def _hint(frame: pd.DataFrame, name: Hashable) -> str:
+    if isinstance(name, str) and math.isnan(parse_number(name)):
+        for row, *values in frame.iloc[:10, :200].itertuples(name=None):
+            if fold(name) in map(fold, values):
+                return f"If row {row} is the header, read the file with `header_row=` / `--header-row` {row}."
+    return suggestion(name, frame.columns)
 
 
 def tidy(text: object) -> str:

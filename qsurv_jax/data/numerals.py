@@ -68,6 +68,8 @@ def _examine(column: pa.ChunkedArray) -> tuple[pa.ChunkedArray, str]:
     if any(_matches(probe, form) for form in FORMS.values()):
         floats = _cast(column, pa.float64())
         plain = floats is not None and pc.all(pc.is_finite(floats)).as_py()
+        if plain and not _matches(probe, FORMS[","]):  # the usual case needs no second look
+            return floats, "."
         text = column if plain else _without(column, absent)
         if not plain and (whole := _cast(text, pa.int64())) is not None:
             return (text if _are_codes(text, whole) else whole), ""

@@ -35,7 +35,7 @@ def read_table(
     """Read a CSV, TSV, Excel or Parquet file, plain or gzipped. The content tells which, not the name.
 
     Titles, empty rows and R's row names are left out, names and cells are trimmed, and the usual spellings
-    of a missing value become NaN. The index is each row's number in the file, so that later errors point
+    of a missing value count as one. The index is each row's number in the file, so that later errors point
     to it. Where the file can be read in two ways, an `InputError` names the argument that settles it.
 
     Args:

@@ -156,6 +156,11 @@ def test_options_settle_the_layout(read):
     assert_clean(read("a:b:c:d\n" + CLEAN.replace(",", ":"), separator=":", header_row=2))
 
 
+def test_a_title_as_wide_as_the_header_leads_to_the_flag(read):
+    with pytest.raises(InputError, match=r"no column 'time'.*--header-row` 2"):
+        OutcomeColumns("time", "event").read(read("Cohort A, May\ntime,event\n1,0\n"))
+
+
 @pytest.mark.parametrize("what", ["rows", "columns"])
 def test_limits(read, monkeypatch, what):
     monkeypatch.setitem(LIMITS, what, 2)
@@ -204,7 +209,7 @@ def test_real_cohorts(real_data, name, time, event, shape, events, suspects):
     path = real_data / "tabular" / f"{name}.csv"
     frame = read_table(path)
     reference = pd.read_csv(path, skipinitialspace=True).drop(columns="rownames", errors="ignore")
-    assert_frame_equal(frame, reference.set_axis(frame.index))
+    assert_frame_equal(frame.where(frame.notna()), reference.set_axis(frame.index))
     outcome = OutcomeColumns(time, event).read(frame)
     assert (frame.shape, outcome.event.sum()) == (shape, events)
     with warnings.catch_warnings(record=True) as caught:
