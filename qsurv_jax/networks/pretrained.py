@@ -80,7 +80,7 @@ def _open(file: Path) -> Any:
     except SafetensorError as error:
         if start in (b"PK\x03\x04", b"\x80\x02\x8a\x0a"):  # torch.save's zip format, and its older one
             raise InputError(
-                f"{file} looks like a PyTorch checkpoint (.pth), which is a pickle and can run code when read. "
+                f"{file} looks like a PyTorch checkpoint (.pth), a pickle that can run code when read. "
                 "Convert it where PyTorch is installed: "
                 "safetensors.torch.save_file(torch.load(path, weights_only=True), 'resnet18.safetensors')"
             ) from error
