@@ -49,7 +49,7 @@ def load_resnet18(path: str | os.PathLike[str], channels: int) -> dict[str, Any]
         names = stored.keys()
         prefix = _prefix(file, names)
         first = (
-            stored.get_slice(f"{prefix}conv1.weight").get_shape() if f"{prefix}conv1.weight" in names else ()
+            stored.get_slice(f"{prefix}conv1.weight").get_shape() if f"{prefix}conv1.weight" in names else []
         )
         layout = _layout(max(first[1], 1) if len(first) == 4 else 3)
         wanted = {key: prefix + _torch_name(key) for key in layout}
