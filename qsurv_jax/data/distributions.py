@@ -4,6 +4,7 @@ Every method broadcasts `x` against its second argument. `inverse` undoes the cu
 turns standard exponential draws into event times.
 """
 
+from collections.abc import Hashable
 from typing import Protocol
 
 import numpy as np
@@ -15,7 +16,7 @@ from scipy import special
 Floats = NDArray[np.float64]
 
 
-class Distribution(Protocol):
+class Distribution(Hashable, Protocol):
     def hazard(self, x: Floats, t: Floats) -> Floats: ...
     def cumulative_hazard(self, x: Floats, t: Floats) -> Floats: ...
     def inverse(self, x: Floats, level: Floats) -> Floats: ...
@@ -103,7 +104,7 @@ class Gompertz:
 
 class LogNormal:
     def mu_and_sigma(self, x: Floats) -> tuple[Floats, Floats]:
-        return polyval(x, (1.5, 0.8, -0.4, 0.2)), _positive(x, -0.1, 0.25, -0.10, 0.03)
+        return np.asarray(polyval(x, (1.5, 0.8, -0.4, 0.2))), _positive(x, -0.1, 0.25, -0.10, 0.03)
 
     def hazard(self, x: Floats, t: Floats) -> Floats:
         mu, sigma = self.mu_and_sigma(x)
