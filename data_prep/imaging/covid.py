@@ -16,10 +16,9 @@ def find_scans(download: Download) -> dict[str, list[Series]]:
 
 def is_ap_chest(series: Series) -> bool:
     """Abdominal films are AP too, and a study called AP may hold PA and lateral views."""
-    study, view = _words(series.study_description), _words(series.description or series.view)
-    if series.modality not in ("CR", "DX") or "CHEST" not in study:
-        return False
-    return "AP" in view or ("AP" in study and not view & {"PA", "LATERAL", "LL", "RL"})
+    views = set(_words(f"{series.description} {series.view}").split())
+    chest = " CHEST AP " in f" {_words(series.study_description)} "
+    return series.modality in ("CR", "DX") and chest and not views & {"PA", "LATERAL", "LL", "RL"}
 
 
 def case(row: Row, scans: list[Series]) -> Case:
@@ -49,8 +48,8 @@ def _first_image(study: list[Series], offset: int) -> Picture:
     raise errors[0]
 
 
-def _words(text: str) -> set[str]:
-    return set(re.findall("[A-Z]+", text.upper()))
+def _words(text: str) -> str:
+    return " ".join(re.findall("[A-Z]+", text.upper()))
 
 
 def _date(text: str) -> date | None:

@@ -75,7 +75,7 @@ def _dicom_segments(path: Path, volume: Volume) -> tuple[dict[int, Segment], boo
     affines = np.array([dicom.frame_affine(dataset, frame) for frame in range(dicom.frame_count(dataset))])
     gaps = np.diff(np.unique(np.round(affines[:, :3, 3] @ affines[0, :3, 0], 2)))
     # Empty frames may be left out, and a declared thickness may exceed the step: the smaller is right.
-    step = np.median(gaps) if gaps.size else np.inf
+    step = float(np.median(gaps)) if gaps.size else np.inf
     cut = (dataset.get("MaximumFractionalValue") or 1) / 2
     outlined = False
     for frame, affine in enumerate(affines):
@@ -124,7 +124,7 @@ def _paint(
         slices[index] |= _sample(plane, to_plane, slices.shape[1:])
 
 
-def _sample(labels: NDArray[Any], to_labels: NDArray[np.float64], shape: tuple[int, ...]) -> NDArray[Any]:
+def _sample(labels: NDArray[Any], to_labels: NDArray[np.floating], shape: tuple[int, ...]) -> NDArray[Any]:
     """The nearest label to each point of a grid, and zero outside."""
     if labels.shape == shape and np.allclose(to_labels, np.eye(len(to_labels)), rtol=0, atol=1e-4):
         return labels

@@ -38,7 +38,7 @@ def write_radiograph(
     random: np.random.Generator,
 ) -> Path:
     dataset = _new_series(study, "CR", uid.ComputedRadiographyImageStorage, number, view, random)
-    dataset.update({"ViewPosition": view, "WindowCenter": 2048, "WindowWidth": 4096})
+    _set(dataset, ViewPosition=view, WindowCenter=2048, WindowWidth=4096)
     dataset.set_pixel_data(
         np.rint(4095 * image).astype(np.uint16), "MONOCHROME2", 12, generate_instance_uid=False
     )
@@ -50,9 +50,9 @@ def write_ct(
 ) -> list[Dataset]:
     """Write slices given from feet to head, numbered from head to feet. Return them in the order given."""
     series = _new_series(study, "CT", uid.CTImageStorage, number, phase, random)
-    series.update({"FrameOfReferenceUID": f"{study['StudyInstanceUID']}.1", "SliceThickness": SLICE_MM})
-    series.update({"ImageOrientationPatient": [1, 0, 0, 0, 1, 0], "PixelSpacing": [PIXEL_MM, PIXEL_MM]})
-    series.update({"RescaleSlope": 1, "RescaleIntercept": -1024})
+    _set(series, FrameOfReferenceUID=f"{study['StudyInstanceUID']}.1", SliceThickness=SLICE_MM)
+    _set(series, ImageOrientationPatient=[1, 0, 0, 0, 1, 0], PixelSpacing=[PIXEL_MM, PIXEL_MM])
+    _set(series, RescaleSlope=1, RescaleIntercept=-1024)
     stored = np.clip(np.rint(hu) + 1024, 0, 4095).astype(np.uint16)
     series.set_pixel_data(stored[0], "MONOCHROME2", 12, generate_instance_uid=False)
     folder, slices = _series_folder(root, series), []
@@ -122,10 +122,15 @@ def _new_series(
     random: np.random.Generator,
 ) -> Dataset:
     dataset = Dataset()
-    dataset.update(study | {"Modality": modality, "SOPClassUID": kind, "SOPInstanceUID": new_uid(random)})
-    dataset.update({"SeriesNumber": number, "SeriesDescription": description})
+    _set(dataset, **study, Modality=modality, SOPClassUID=kind, SOPInstanceUID=new_uid(random))
+    _set(dataset, SeriesNumber=number, SeriesDescription=description)
     dataset.SeriesInstanceUID = new_uid(random)
     return dataset
+
+
+def _set(dataset: Dataset, **attributes: Any) -> None:
+    for keyword, value in attributes.items():
+        setattr(dataset, keyword, value)
 
 
 def _series_folder(root: Path, dataset: Dataset) -> Path:

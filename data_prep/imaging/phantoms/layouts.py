@@ -9,6 +9,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
 from data_prep.imaging import covid
 from data_prep.imaging.phantoms import anatomy, formats
@@ -98,7 +99,10 @@ def write_brats(folder: Path, patients: list[Patient], random: np.random.Generat
         mask = {1: "W39_1998.09.19_Segm.nii", 2: None}.get(index, f"{name}_seg.nii.gz")
         centre = int(random.choice([1, 2, 4, 5])) if mask else anatomy.SLICES // 2
         flair, labels = anatomy.brain(patient.severity, random, centre)
-        files = {mask: labels, f"{name}_t1.nii.gz": anatomy.brain(random.uniform(), random, centre)[0]}
+        files: dict[str | None, NDArray] = {
+            mask: labels,
+            f"{name}_t1.nii.gz": anatomy.brain(random.uniform(), random, centre)[0],
+        }
         if fault != "no flair":
             files[f"{name}_flair.nii{'' if index == 1 else '.gz'}"] = flair
         for file, values in files.items():

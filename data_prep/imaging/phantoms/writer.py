@@ -4,6 +4,7 @@ import json
 import os
 from collections.abc import Collection
 from functools import partial
+from importlib import import_module
 from pathlib import Path
 from typing import Any
 
@@ -60,7 +61,7 @@ def _write_cohort(folder: Path, name: str, settings: dict[str, Any], layout: str
             markers[0].read_bytes()
         ).items():
             return
-    qs.images.read_image  # noqa: B018 - without the imaging extra, this says what to install.
+    import_module("qsurv_jax.images")  # Without the imaging extra, this says what to install.
     from data_prep.imaging.phantoms import layouts
 
     # Outcomes have their own stream, so they do not depend on the layout.
