@@ -1,0 +1,59 @@
+"""Pieces that the backbones and heads share."""
+
+import math
+from collections.abc import Callable
+from functools import partial
+
+import flax.linen as nn
+import jax
+import jax.numpy as jnp
+from jax.typing import ArrayLike
+from jaxtyping import Array, Float
+
+ACTIVATIONS: dict[str, Callable[[Array], Array]] = {
+    "tanh": jnp.tanh,
+    "silu": jax.nn.silu,
+    "gelu": jax.nn.gelu,
+    "relu": jax.nn.relu,
+    "softplus": jax.nn.softplus,
+}
+
+
+def hashed_uniform(key: Array, shape: tuple[int, ...], start: ArrayLike = 0) -> Array:
+    """Uniform values in [0, 1), each a hash of the key and its own position, counted from `start`.
+
+    Unlike `jax.random`, this fuses into the operation that uses it, which makes it several times quicker
+    to compile and run on a CPU; and a device can draw its own part of a larger array.
+    """
+    first, second = jax.random.key_data(key)[:2]
+    bits = jnp.arange(math.prod(shape), dtype=jnp.uint32).reshape(shape) + jnp.uint32(start)
+    for word in (first, second):  # Two rounds of MurmurHash3's finaliser.
+        bits ^= word
+        bits = (bits ^ (bits >> 16)) * jnp.uint32(0x85EBCA6B)
+        bits = (bits ^ (bits >> 13)) * jnp.uint32(0xC2B2AE35)
+    return (bits >> 8).astype(jnp.float32) / 2**24
+
+
+def uniform(scale: float, key: Array, shape: tuple[int, ...], dtype: jnp.dtype = jnp.float32) -> Array:
+    """An initialiser, uniform on plus and minus `scale`."""
+    return (scale * (2 * hashed_uniform(key, shape) - 1)).astype(dtype)
+
+
+def affine(module: nn.Module, name: str, inputs: int, outputs: int, gain: float = 1.0) -> tuple[Array, Array]:
+    """A kernel and a bias, uniform within `gain / sqrt(inputs)` as in the paper's networks."""
+    initialiser = partial(uniform, gain / max(inputs, 1) ** 0.5)
+    return (
+        module.param(f"{name}_kernel", initialiser, (inputs, outputs)),
+        module.param(f"{name}_bias", initialiser, (outputs,)),
+    )
+
+
+def dense(module: nn.Module, name: str, x: Array, outputs: int, gain: float = 1.0) -> Array:
+    kernel, bias = affine(module, name, x.shape[-1], outputs, gain)
+    return x @ kernel + bias
+
+
+def drop(x: Float[Array, "n width"], rate: ArrayLike, key: Array, axis_name: str | None) -> Array:
+    """Dropout with a traced rate, and the same mask however the batch is spread over devices."""
+    start = 0 if axis_name is None else jax.lax.axis_index(axis_name) * x.size
+    return jnp.where(hashed_uniform(key, x.shape, start) >= rate, x / (1 - jnp.asarray(rate)), 0)

@@ -1,0 +1,66 @@
+"""A backbone and a head, joined."""
+
+import inspect
+from typing import Any
+
+import flax.linen as nn
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, PyTree
+
+from qsurv_jax.networks.layers import drop
+
+
+def _embed(backbone: nn.Module, x: PyTree, mode: dict[str, Any]) -> Array:
+    """Call a backbone with those of the keywords that it takes, so that any Flax module will do."""
+    takes = inspect.signature(backbone.__call__).parameters
+    return backbone(x, **{name: value for name, value in mode.items() if name in takes})
+
+
+class Network(nn.Module):
+    """`head(backbone(x))`, with the backbone run once a subject.
+
+    Attributes:
+        backbone: Any module from a batch to (n, width). It is passed those of the keywords `train`,
+            `dropout`, `mask` and `axis_name` that it takes; see `MLP`.
+        head: A module from the embedding to a method's output.
+        skip: Whether the head also sees the covariates themselves, as a linear path.
+    """
+
+    backbone: nn.Module
+    head: nn.Module
+    skip: bool = False
+
+    def __call__(self, x: PyTree, **mode: Any) -> Any:
+        embedding = _embed(self.backbone, x, mode)
+        if self.skip:
+            embedding = jnp.concatenate([embedding, x], axis=-1)
+        if mode.get("axis_name") is not None:
+            # Every device scores the whole batch, so losses that pair rows up are as on one device.
+            embedding = jax.lax.all_gather(embedding, mode["axis_name"], tiled=True)
+        return self.head(embedding)
+
+
+class ImageBackbone(nn.Module):
+    """Embeds `(images, covariates)`: the images' features, then the covariates' if there are any."""
+
+    images: nn.Module
+    covariates: nn.Module
+
+    @nn.compact
+    def __call__(
+        self,
+        x: tuple[Array, Array],
+        train: bool = False,
+        dropout: Array | None = None,
+        mask: Array | None = None,
+        axis_name: str | None = None,
+    ) -> Array:
+        images, covariates = x
+        mode = {"train": train, "dropout": dropout, "mask": mask, "axis_name": axis_name}
+        features = _embed(self.images, images, mode)
+        if train and dropout is not None:
+            features = drop(features, dropout, self.make_rng("dropout"), axis_name)
+        if covariates.shape[-1] == 0:
+            return features
+        return jnp.concatenate([features, _embed(self.covariates, covariates, mode)], axis=-1)
