@@ -1,0 +1,37 @@
+"""The eight methods. To add one, write a `Method` and give it a row in `METHODS`."""
+
+from qsurv_jax.methods.base import Batch, Method, Pieces
+from qsurv_jax.methods.coxcc import CoxCC
+from qsurv_jax.methods.coxtime import CoxTime
+from qsurv_jax.methods.deephit import DeepHit
+from qsurv_jax.methods.desurv import DeSurv
+from qsurv_jax.methods.mdn import MDN
+from qsurv_jax.methods.nnet import NnetSurvival
+from qsurv_jax.methods.qsurv import QSurv
+from qsurv_jax.methods.soden import SODEN
+
+METHODS: dict[str, type[Method]] = {
+    "qsurv": QSurv,
+    "coxcc": CoxCC,
+    "coxtime": CoxTime,
+    "deephit": DeepHit,
+    "nnet": NnetSurvival,
+    "mdn": MDN,
+    "desurv": DeSurv,
+    "soden": SODEN,
+}
+
+__all__ = [
+    "MDN",
+    "METHODS",
+    "SODEN",
+    "Batch",
+    "CoxCC",
+    "CoxTime",
+    "DeSurv",
+    "DeepHit",
+    "Method",
+    "NnetSurvival",
+    "Pieces",
+    "QSurv",
+]

@@ -1,0 +1,26 @@
+"""CoxTime (Kvamme et al. 2019): CoxCC with a risk score that changes over time."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from jaxtyping import Array
+
+from qsurv_jax.methods.base import Constants
+from qsurv_jax.methods.continuous import clock, clock_constants
+from qsurv_jax.methods.coxcc import CoxCC
+from qsurv_jax.outcome import Outcome
+
+
+@dataclass(frozen=True)
+class CoxTime(CoxCC):
+    """The case and its control are both scored at the case's event time."""
+
+    warp: float = 0.0
+
+    reads_time = True
+
+    def score(self, output: Any, times: Array, constants: Constants) -> Array:
+        return output(clock(times, constants))[:, 0]
+
+    def constants(self, outcome: Outcome) -> Constants:
+        return super().constants(outcome) | clock_constants(outcome, self.warp)

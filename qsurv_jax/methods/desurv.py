@@ -1,0 +1,45 @@
+"""DeSurv (Danks and Yau 2022): the distribution function is `tanh(u)`, with `u` a positive integral."""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from qsurv_jax.likelihood import exit_and_integral
+from qsurv_jax.methods.base import Batch, Constants, Method, Pieces
+from qsurv_jax.methods.continuous import hazard_constants, hazard_pieces, log_hazard
+from qsurv_jax.outcome import Outcome
+
+
+@dataclass(frozen=True)
+class DeSurv(Method):
+    """With `g = du/dt`, the hazard is `2 sigmoid(2u) g` and its integral `softplus(2u) - log 2`.
+
+    Those forms stay finite where `1 - tanh(u)` has rounded to zero.
+    """
+
+    nodes: int = 15
+    warp: float = 0.0
+
+    reads_time = True
+    supports = frozenset({"weight"})
+
+    def constants(self, outcome: Outcome) -> Constants:
+        return hazard_constants(outcome, self.warp)
+
+    def loss(self, output: Any, batch: Batch, constants: Constants) -> Array:
+        at = partial(log_hazard, output, constants, "softplus")
+        log_g, u = (part[:, 0] for part in exit_and_integral(at, batch.entry, batch.time, self.nodes))
+        at_exit = jnp.log(2) + jax.nn.log_sigmoid(2 * u) + log_g
+        return jax.nn.softplus(2 * u) - jnp.log(2) - batch.event * at_exit
+
+    def pieces(self, output: Any, constants: Constants) -> Pieces:
+        rise, tilt = hazard_pieces(output, constants, "softplus")
+        before = jnp.cumsum(rise, axis=-1) - rise
+        mass = 2 * rise + jnp.log1p(jax.nn.sigmoid(-2 * before) * jnp.expm1(-2 * rise))
+        # The hazard is a product, and to first order the tilts of its factors add.
+        start, end = jax.nn.sigmoid(2 * before), jax.nn.sigmoid(2 * (before + rise))
+        return Pieces(mass, jnp.clip(tilt + (end - start) / (end + start), -1, 1))

@@ -1,0 +1,57 @@
+"""SODEN (Tang et al. 2022): QSurv's hazard, integrated by an adaptive ODE solver."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from qsurv_jax.likelihood import row_nll
+from qsurv_jax.methods.base import Batch, Constants, Method, Pieces
+from qsurv_jax.methods.continuous import hazard_constants, hazard_pieces, log_hazard
+from qsurv_jax.outcome import Outcome
+
+
+@dataclass(frozen=True)
+class SODEN(Method):
+    """Dopri5 over every row's interval rescaled to [0, 1], with gradients from the adjoint equation."""
+
+    link: str = "softplus"
+    rtol: float = 1e-4
+    atol: float = 1e-8
+    warp: float = 0.0
+
+    reads_time = True
+    supports = frozenset({"entry", "weight"})
+
+    def constants(self, outcome: Outcome) -> Constants:
+        return hazard_constants(outcome, self.warp)
+
+    def loss(self, output: Any, batch: Batch, constants: Constants) -> Array:
+        import diffrax  # Slow to import, and only this method needs it.
+
+        def slope(share: Any, _: Array, args: Any) -> Array:
+            output, constants, entry, span = args
+            times = (entry + share * span)[:, None]
+            return span[:, None] * jnp.exp(log_hazard(output, constants, self.link, times)[..., 0])
+
+        clock = {name: constants[name] for name in ("bend", "log_rate")}
+        solution = diffrax.diffeqsolve(
+            diffrax.ODETerm(slope),
+            diffrax.Dopri5(),
+            t0=0.0,
+            t1=1.0,
+            dt0=0.25,
+            y0=jnp.zeros_like(batch.time)[:, None],
+            args=(output, clock, batch.entry, batch.time - batch.entry),
+            stepsize_controller=diffrax.PIDController(rtol=self.rtol, atol=self.atol),
+            adjoint=diffrax.BacksolveAdjoint(),
+            max_steps=256,
+            throw=False,  # A failed solve gives an infinite loss, which the training loop reports.
+        )
+        at_exit = log_hazard(output, constants, self.link, batch.time[:, None])[..., 0]
+        solved = solution.result == diffrax.RESULTS.successful
+        return row_nll(at_exit, jnp.where(solved, solution.ys[-1], jnp.inf), batch.event)
+
+    def pieces(self, output: Any, constants: Constants) -> Pieces:
+        return hazard_pieces(output, constants, self.link)
