@@ -1,0 +1,125 @@
+"""The settings of a fit: their meaning, their checks, and the presets."""
+
+import math
+from dataclasses import dataclass, fields
+from numbers import Integral, Real
+from typing import Any
+
+from qsurv_jax.errors import InputError, check_choice
+
+CHOICES: dict[str, tuple[Any, ...]] = {
+    "activation": ("tanh", "silu", "gelu", "relu", "softplus"),
+    "conditioning": ("lora", "film", "concat"),
+    "time_activation": ("tanh", "silu", "gelu", "relu", "softplus"),
+    "time_embedding": ("scalar", "time2vec"),
+    "link": ("softplus", "exp"),
+    "schedule": ("cosine", "constant"),
+    "scaling": ("standard", "power"),
+    "batch_norm": (False, True),
+    "skip": (False, True),
+}
+WHOLE_RANGES = {
+    "rank": (1, 4096),
+    "time_width": (1, 4096),
+    "table": (2, 256),
+    "nodes": (1, 256),
+    "bins": (2, 4096),
+    "components": (1, 256),
+    "epochs": (1, 10**7),
+    "batch_size": (1, 2**20),
+    "patience": (1, 10**7),
+    "ensemble": (1, 1000),
+}
+OPTIONAL = ("table", "patience")
+RATES = ("learning_rate", "weight_decay", "dropout", "averaging", "warp", "smoothness", "shrinkage", "jitter")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Settings:
+    """How a network is built and trained. Each is a keyword of `fit`; `model.settings` has those used.
+
+    The values here are the paper's for real cohorts. A preset or the default rules replace some of them.
+
+    Attributes:
+        method: `qsurv`, `coxcc`, `coxtime`, `deephit`, `nnet`, `mdn`, `desurv` or `soden`.
+        scaling: Numeric covariates are `standard`ised, or first made less skewed by a `power` transform.
+        hidden: The widths of the backbone's layers.
+        activation: The backbone's: `tanh`, `silu`, `gelu`, `relu` or `softplus`.
+        batch_norm: Whether the backbone's layers are batch-normalised.
+        skip: Whether the head also sees the covariates themselves, as a linear path.
+        conditioning: How time enters the head: `lora`, `film` or `concat`.
+        rank: Time-LoRA's rank.
+        time_width, time_activation: The time network's width and activation.
+        time_embedding: The time network reads the `scalar`, or its `time2vec` features.
+        table: The number of points in the time table; None for the paper's direct form.
+        warp: The time network's clock turns logarithmic past `1 / warp` median event times; 0 is linear.
+        link: From the output to the hazard: `softplus` or `exp`.
+        nodes: The number of quadrature nodes, K.
+        smoothness, shrinkage: QSurv's penalties on a hazard that bends, and on effects that change in time.
+        bins: The number of time bins of DeepHit and Nnet-survival.
+        components: The size of MDN's mixture.
+        epochs, batch_size, learning_rate, weight_decay, dropout: As usual, for AdamW.
+        schedule: The learning rate follows a `cosine` to zero, or is `constant`.
+        patience: Stop after this many epochs with no better validation loss; None trains for every epoch.
+        averaging: Validate and keep a moving average of the weights over this many epochs; 0 for none.
+        ensemble: The number of networks, whose hazards are averaged.
+        jitter: The spread of brightness and contrast in training images.
+    """
+
+    method: str = "qsurv"
+    scaling: str = "standard"
+    hidden: tuple[int, ...] = (32, 32)
+    activation: str = "tanh"
+    batch_norm: bool = False
+    skip: bool = False
+    conditioning: str = "lora"
+    rank: int = 32
+    time_width: int = 64
+    time_activation: str = "tanh"
+    time_embedding: str = "scalar"
+    table: int | None = 24
+    warp: float = 0.0
+    link: str = "softplus"
+    nodes: int = 15
+    smoothness: float = 0.0
+    shrinkage: float = 0.0
+    bins: int = 50
+    components: int = 5
+    epochs: int = 200
+    batch_size: int = 128
+    learning_rate: float = 1e-3
+    weight_decay: float = 0.0
+    dropout: float = 0.0
+    schedule: str = "cosine"
+    patience: int | None = None
+    averaging: float = 0.0
+    ensemble: int = 1
+    jitter: float = 0.5
+
+    def __post_init__(self) -> None:
+        for name, choices in CHOICES.items():
+            check_choice(name, getattr(self, name), choices)
+            object.__setattr__(self, name, choices[choices.index(getattr(self, name))])
+        for name, (low, high) in WHOLE_RANGES.items():
+            if not (name in OPTIONAL and getattr(self, name) is None):
+                object.__setattr__(self, name, whole_number(name, getattr(self, name), low, high))
+        for name in RATES:
+            value = getattr(self, name)
+            if not isinstance(value, Real) or not 0 <= float(value) < math.inf:
+                raise InputError(f"`{name}` must be a finite number, zero or more; got {value!r}.")
+            object.__setattr__(self, name, float(value))
+        if self.learning_rate == 0 or self.dropout >= 1 or self.jitter > 1:
+            raise InputError("`learning_rate` must be above 0, `dropout` below 1, and `jitter` at most 1.")
+        if isinstance(self.hidden, str) or not hasattr(self.hidden, "__iter__"):
+            raise InputError(f"`hidden` must list the layers' widths, as in (32, 32); got {self.hidden!r}.")
+        widths = tuple(whole_number("hidden", width, 1, 2**14) for width in self.hidden)
+        object.__setattr__(self, "hidden", widths)
+
+
+SETTING_NAMES = tuple(field.name for field in fields(Settings))
+
+
+def whole_number(name: str, value: Any, low: int, high: int) -> int:
+    if isinstance(value, bool) or not isinstance(value, Integral) or not low <= int(value) <= high:
+        raise InputError(f"`{name}` must be a whole number from {low} to {high:,}; got {value!r}.")
+    return int(value)

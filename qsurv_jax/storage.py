@@ -1,0 +1,108 @@
+"""Versioned directories: orbax for the arrays, JSON for the rest, and a checksum over both. No pickle."""
+
+import hashlib
+import json
+import os
+import uuid
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+from flax import traverse_util
+
+from qsurv_jax.errors import InputError
+from qsurv_jax.files import atomic_path
+
+ARRAYS = "arrays"
+Tree = dict[str, Any]
+
+
+def digest(details: Any, arrays: Tree) -> str:
+    """A checksum of JSON data and a nested dict of arrays."""
+    checksum = hashlib.sha256(json.dumps(details, sort_keys=True).encode())
+    for path, array in sorted(traverse_util.flatten_dict(arrays).items()):
+        checksum.update(json.dumps([path, array.dtype.str, array.shape]).encode())
+        checksum.update(array.tobytes())
+    return checksum.hexdigest()
+
+
+def check_destination(path: str | os.PathLike[str], kind: str) -> None:
+    """Refuse a path unless it is free, an empty folder, or holds a `kind` and nothing else."""
+    target = Path(path).expanduser()
+    if not target.exists():
+        return
+    names = {entry.name for entry in target.iterdir()} - {".DS_Store"} if target.is_dir() else None
+    if names is None or (names and not (names <= {f"{kind}.json", ARRAYS} and _claims_to_be(target, kind))):
+        raise InputError(
+            f"{target} exists and holds something other than a saved {kind}, so it was left as it is. "
+            "Choose another path."
+        )
+
+
+def write_bundle(path: str | os.PathLike[str], kind: str, version: int, details: Tree, arrays: Tree) -> None:
+    """Write `details` and `arrays` atomically."""
+    check_destination(path, kind)
+    leaves = traverse_util.flatten_dict(arrays)
+    flat = {key: np.asarray(value) for key, value in leaves.items() if value is not None}
+    # Orbax refuses arrays with no elements, so their shapes go in the JSON.
+    empty = [[key, array.dtype.str, array.shape] for key, array in flat.items() if array.size == 0]
+    stored = traverse_util.unflatten_dict({key: array for key, array in flat.items() if array.size})
+    content = json.loads(json.dumps({"details": details, "empty": empty}))
+    header = {"format": f"qsurv-jax {kind}", "version": version, "sha256": digest(content, stored)}
+    with atomic_path(path) as draft, _checkpointer() as checkpointer:
+        draft.mkdir()
+        checkpointer.save(draft / ARRAYS, stored)
+        (draft / f"{kind}.json").write_text(json.dumps(header | content, indent=1), encoding="utf-8")
+
+
+def read_bundle(path: str | os.PathLike[str], kind: str, version: int) -> tuple[Tree, Tree]:
+    """The details and arrays of a `kind` whose format is no newer than `version`."""
+    folder = Path(path).expanduser().resolve()
+    if not (folder / f"{kind}.json").is_file():
+        problem = f"it has no {kind}.json" if folder.exists() else "it does not exist"
+        raise InputError(f"{path} is not a saved {kind}: {problem}.")
+    try:
+        saved = _header(folder, kind)
+        if saved["version"] > version:
+            raise InputError(
+                f"{path} is a {kind} of format version {saved['version']}, newer than this release reads "
+                f"({version}). Upgrade qsurv-jax."
+            )
+        with _checkpointer() as checkpointer:
+            stored = jax.tree.map(np.asarray, checkpointer.restore(folder / ARRAYS))
+        if digest({name: saved[name] for name in ("details", "empty")}, stored) != saved["sha256"]:
+            raise ValueError("its checksum does not match")
+    except InputError:
+        raise
+    except Exception as error:  # Orbax and TensorStore raise many types, for the one cause.
+        reason = f"{type(error).__name__}: {str(error)[:150]}"
+        raise InputError(f"The {kind} in {path} is damaged ({reason}). Restore it from a copy.") from error
+    empty = {tuple(key): np.zeros(shape, dtype) for key, dtype, shape in saved["empty"]}
+    return saved["details"], traverse_util.unflatten_dict(traverse_util.flatten_dict(stored) | empty)
+
+
+def _header(folder: Path, kind: str) -> Tree:
+    saved = json.loads((folder / f"{kind}.json").read_text(encoding="utf-8"))
+    if not isinstance(saved, dict) or saved.get("format") != f"qsurv-jax {kind}":
+        raise InputError(f"{folder} is not a saved {kind}: its {kind}.json is damaged, or another program's.")
+    return saved
+
+
+def _claims_to_be(folder: Path, kind: str) -> bool:
+    try:
+        return bool(_header(folder, kind))
+    except (OSError, ValueError):
+        return False
+
+
+def _checkpointer() -> Any:
+    import orbax.checkpoint as ocp  # Slow to import, and a fit need not save.
+
+    # Each process writes its own bundles, so none must wait for the others.
+    me = jax.process_index()
+    alone = ocp.options.MultiprocessingOptions(
+        primary_host=me, active_processes={me}, barrier_sync_key_prefix=uuid.uuid4().hex
+    )
+    handler = ocp.PyTreeCheckpointHandler(multiprocessing_options=alone)
+    return ocp.Checkpointer(handler, multiprocessing_options=alone)

@@ -1,0 +1,52 @@
+"""Devices, hosts and the compilation cache. These change JAX's global state, so `fit` never calls them."""
+
+import os
+from pathlib import Path
+
+import jax
+import platformdirs
+
+from qsurv_jax.errors import InputError
+
+
+def use_all_cores() -> None:
+    """Make each CPU core a device, so that fits run side by side. Call it before JAX computes anything.
+
+    A device count set in the environment is left alone, and GPUs and TPUs are not affected.
+    """
+    if "JAX_NUM_CPU_DEVICES" in os.environ or "platform_device_count" in os.environ.get("XLA_FLAGS", ""):
+        return
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    try:
+        jax.config.update("jax_num_cpu_devices", cores)
+    except RuntimeError:
+        raise InputError("JAX has already chosen its devices. Call use_all_cores() earlier.") from None
+
+
+def use_compilation_cache(folder: str | os.PathLike[str] | None = None) -> None:
+    """Keep compiled programs on disk, for later processes.
+
+    The default folder is `JAX_COMPILATION_CACHE_DIR`, else `compiled` in `QSURV_CACHE` or the user's cache.
+    """
+    default = Path(os.environ.get("QSURV_CACHE") or platformdirs.user_cache_dir("qsurv-jax")) / "compiled"
+    chosen = folder or os.environ.get("JAX_COMPILATION_CACHE_DIR") or default
+    jax.config.update("jax_compilation_cache_dir", str(chosen))
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+
+
+def join_hosts(coordinator: str | None = None, hosts: int | None = None, index: int | None = None) -> None:
+    """Join this process to the others of a job, before JAX computes anything.
+
+    Under Slurm, Open MPI or on a TPU pod, JAX finds all three arguments itself.
+
+    Args:
+        coordinator: `host:port` of process 0.
+        hosts: The number of processes.
+        index: This process's number, from 0.
+    """
+    jax.config.update("jax_cpu_collectives_implementation", "gloo")
+    # A coordinator on loopback has no reason to listen on any other interface.
+    local = coordinator is not None and coordinator.startswith(("localhost:", "127.0.0.1:"))
+    jax.distributed.initialize(
+        coordinator, hosts, index, coordinator_bind_address=coordinator if local else None
+    )

@@ -1,0 +1,90 @@
+"""The host's record of one member in training, which is also what a checkpoint holds."""
+
+import shutil
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+from flax import serialization, traverse_util
+from numpy.typing import NDArray
+
+from qsurv_jax.errors import InputError
+from qsurv_jax.storage import read_bundle, write_bundle
+from qsurv_jax.training.plan import Planner
+from qsurv_jax.training.run import Run, Trained
+from qsurv_jax.training.trainer import Controls, State, Trainer, initial_variables
+
+KIND, VERSION = "checkpoint", 1
+TABLE_VALIDATION_ROWS = 256
+
+
+class Lane:
+    """A member's plans, controls, latest state and history. It starts from its checkpoint, if there is one."""
+
+    def __init__(self, run: Run, index: int, trainer: Trainer, devices: int, *, dropout: bool) -> None:
+        settings, member = run.settings, run.members[index]
+        self.run, self.trainer = run, trainer
+        self.planner = Planner(run, member, devices)
+        self.validation = self.planner.validation(run.batch_size if run.images else TABLE_VALIDATION_ROWS)
+        self.controls = Controls(
+            learning_rate=np.float32(settings.learning_rate),
+            weight_decay=np.float32(settings.weight_decay),
+            cosine=np.float32(settings.schedule == "cosine"),
+            dropout=np.float32(settings.dropout) if dropout else None,
+            averaging=np.float32(settings.averaging) if settings.averaging else None,
+            epochs=np.int32(settings.epochs),
+            patience=np.int32(settings.patience or settings.epochs + 1),
+            steps=np.int32(self.planner.steps),
+            validation_steps=np.int32(len(self.validation)),
+            seed=np.uint32(member.seed),
+        )
+        initial = jax.device_get(initial_variables(run.network, self.controls.seed, run.example()))
+        flat = traverse_util.flatten_dict(initial) | traverse_util.flatten_dict(run.pretrained)
+        self._initial = traverse_util.unflatten_dict(flat)
+        self.state: State = trainer.start(self._initial, self.controls)
+        self.history = np.zeros((0, 2), np.float32)
+        self._folder = None if run.checkpoint is None else run.checkpoint / f"member-{index}"
+        self._restore()
+
+    @property
+    def running(self) -> bool:
+        return bool(self.state.running(self.controls))
+
+    def record(self, state: State, losses: NDArray[np.float32]) -> None:
+        """Take the state after some epochs, with their losses, and checkpoint it."""
+        ran = int(state.epoch) - len(self.history)
+        if ran <= 0:
+            return
+        self.state, self.history = state, np.concatenate([self.history, losses[:ran]])
+        if self._folder is not None and (self.run.data_parallel != "hosts" or jax.process_index() == 0):
+            stale = self._saved()
+            arrays = {"state": serialization.to_state_dict(state), "history": self.history}
+            target = self._folder / f"epoch-{len(self.history) - 1:09d}"
+            write_bundle(target, KIND, VERSION, {"fingerprint": self.run.fingerprint}, arrays)
+            for path in stale:
+                shutil.rmtree(path)
+
+    def result(self) -> Trained:
+        params = self.trainer.layout.trimmed(self.state.best["params"], self._initial["params"])
+        variables = jax.tree.map(np.array, {**self.state.best, "params": params})
+        return Trained(variables, self.history, int(self.state.best_epoch))
+
+    def _saved(self) -> list[Path]:
+        return [] if self._folder is None else sorted(self._folder.glob("epoch-" + "[0-9]" * 9))
+
+    def _restore(self) -> None:
+        if not (saved := self._saved()):
+            return
+        details, arrays = read_bundle(saved[-1], KIND, VERSION)
+        if details["fingerprint"] != self.run.fingerprint:
+            raise InputError(
+                f"The checkpoint in {self.run.checkpoint} is of a fit with other data or settings. "
+                "Use the same ones to resume it, or give another folder."
+            )
+        # Parts of the state that hold no arrays are not stored, so the fresh state supplies the structure.
+        fresh: Any = traverse_util.flatten_dict(
+            serialization.to_state_dict(self.state), keep_empty_nodes=True
+        )
+        restored = traverse_util.unflatten_dict(fresh | traverse_util.flatten_dict(arrays["state"]))
+        self.state, self.history = serialization.from_state_dict(self.state, restored), arrays["history"]

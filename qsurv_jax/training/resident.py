@@ -1,0 +1,142 @@
+"""Training on tables. The data stays on the device, and many epochs run in one compiled call."""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from functools import lru_cache, partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, PyTree
+
+from qsurv_jax.methods.base import Batch, Constants
+from qsurv_jax.networks.mlp import MLP
+from qsurv_jax.training.lane import TABLE_VALIDATION_ROWS, Lane
+from qsurv_jax.training.plan import PADDING, VALIDATION_CONTROLS
+from qsurv_jax.training.run import Run
+from qsurv_jax.training.trainer import AXIS, Controls, State, Trainer, gather_batch, outcome_table
+
+EPOCHS_A_CALL = 80
+ROWS_A_CALL = 2**17
+"""Bounds the work between two updates of the progress bar or the checkpoint, unless an epoch is larger."""
+COMMON_SHAPE = (2**14, 64)
+
+
+def padded_shape(run: Run) -> tuple[int, int]:
+    """The shape that a table is padded to with zeros, so that tables of similar size share a program."""
+    rows, width = run.x.shape
+    if isinstance(run.network.backbone, MLP) and rows <= COMMON_SHAPE[0] and 4 < width <= COMMON_SHAPE[1]:
+        return COMMON_SHAPE
+    return max(2 ** math.ceil(math.log2(rows)), 2**11), width
+
+
+def _epochs(
+    trainer: Trainer,
+    x: Array,
+    table: Array,
+    constants: Constants,
+    count: Array,
+    lane: tuple[State, Controls, Array, Array],
+) -> tuple[State, Array]:
+    """Run up to `count` epochs of one member, and return its state and their losses."""
+    state, controls, training, validation = lane
+
+    def load(rows: Array) -> tuple[Array, Batch]:
+        inputs = rows.reshape(-1).clip(0)
+        if trainer.axis_name is not None:
+            inputs = inputs.reshape(jax.lax.axis_size(AXIS), -1)[jax.lax.axis_index(AXIS)]
+        return x[inputs], gather_batch(table, rows)
+
+    def epoch(carry: tuple[Any, State, Array]) -> tuple[Any, State, Array]:
+        index, state, losses = carry
+
+        def step(number: Array, carry: tuple[State, Array]) -> tuple[State, Array]:
+            state, loss = trainer.step(carry[0], *load(training[number]), constants, controls)
+            return state, carry[1] + loss
+
+        def score(number: Array, sums: Array) -> Array:
+            return sums + trainer.score(state, *load(validation[number]), constants)
+
+        first, steps = index * controls.steps, jnp.where(state.epoch == 0, 0, controls.steps)
+        state, total = jax.lax.fori_loop(first, first + steps, step, (state, jnp.zeros(())))
+        loss, weight = jax.lax.fori_loop(0, controls.validation_steps, score, jnp.zeros(2))
+        losses = losses.at[index].set(jnp.stack([total / steps, loss / weight]))
+        return index + 1, trainer.end_epoch(state, loss / weight), losses
+
+    def unfinished(carry: tuple[Any, State, Array]) -> Array:
+        return (carry[0] < count) & carry[1].running(controls)
+
+    return jax.lax.while_loop(unfinished, epoch, (0, state, jnp.zeros((EPOCHS_A_CALL, 2))))[1:]
+
+
+@lru_cache(maxsize=128)
+def _program(trainer: Trainer, devices: tuple[Any, ...]) -> Callable[..., Any]:
+    def members(x: Array, table: Array, constants: Constants, count: Array, lanes: PyTree) -> PyTree:
+        member = partial(_epochs, trainer, x, table, constants, count)
+        # A CPU gains nothing from batching members, and in turn each can stop at its own epoch.
+        return jax.lax.map(member, lanes) if devices[0].platform == "cpu" else jax.vmap(member)(lanes)
+
+    return jax.pmap(members, AXIS, devices=devices)
+
+
+def _stacked(trees: Sequence[PyTree]) -> PyTree:
+    return jax.tree.map(lambda *leaves: np.stack(leaves), *trees)
+
+
+def _padded(array: np.ndarray, shape: tuple[int, ...], value: int = 0) -> np.ndarray:
+    padded = np.full(shape, value, array.dtype)
+    padded[tuple(map(slice, array.shape))] = array
+    return padded
+
+
+def advance(grid: list[list[Lane | None]], devices: tuple[Any, ...]) -> Iterator[None]:
+    """Train lanes to their end, yielding after each call.
+
+    `grid` has a row for each local device, of members of one run; None is an idle place.
+    """
+    lanes = [lane for row in grid for lane in row if lane is not None]
+    leaders = [row[0] or lanes[0] for row in grid]
+    rows, width = padded_shape(lanes[0].run)
+    data: Any = _stacked(
+        [
+            (
+                _padded(run.x, (rows, width)),
+                _padded(outcome_table(run), (rows, len(Batch._fields))),
+                run.constants,
+            )
+            for run in (leader.run for leader in leaders)
+        ]
+    )
+    if rows * width > math.prod(COMMON_SHAPE):  # Large enough that copying it at every call would show.
+        data = jax.pmap(lambda arrays: arrays, devices=devices)(data)
+
+    _, validation_width, draws = lanes[0].validation.shape
+    training_shape = (
+        math.ceil(max(rows, ROWS_A_CALL) / lanes[0].run.batch_size),
+        lanes[0].planner.width,
+        draws,
+    )
+    validation_rows = rows * (VALIDATION_CONTROLS if draws > 1 else 1)
+    validation_shape = (math.ceil(validation_rows / TABLE_VALIDATION_ROWS), validation_width, draws)
+    count = min(EPOCHS_A_CALL, training_shape[0] // max(lane.planner.steps for lane in lanes))
+
+    def arguments(lane: Lane | None) -> tuple[State, Controls, np.ndarray, np.ndarray]:
+        if lane is None:
+            state, controls, *plans = arguments(lanes[0])
+            return state, controls._replace(epochs=np.int32(-1)), plans[0], plans[1]
+        first = int(lane.state.epoch)
+        last = min(first + count - 1, lane.run.settings.epochs) if lane.running else first
+        training = np.concatenate([lane.planner.training(epoch) for epoch in range(first, last + 1)])
+        validation = _padded(lane.validation, validation_shape, PADDING)
+        return lane.state, lane.controls, _padded(training, training_shape, PADDING), validation
+
+    program = _program(lanes[0].trainer, devices)
+    while any(lane.running for lane in lanes):
+        inputs = _stacked([_stacked([arguments(lane) for lane in row]) for row in grid])
+        outputs = jax.device_get(program(*data, np.full(len(grid), count, np.int32), inputs))
+        for device, row in enumerate(grid):
+            for place, lane in enumerate(row):
+                if lane is not None:
+                    lane.record(*jax.tree.map(lambda leaf: leaf[device, place], outputs))  # noqa: B023
+        yield

@@ -1,0 +1,68 @@
+"""Training on images. Python drives each step, because the batches come from disk.
+
+Convolutions also run several times slower inside a compiled loop on a CPU.
+"""
+
+from collections.abc import Callable, Iterator
+from contextlib import closing
+from functools import lru_cache
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import PyTree
+
+from qsurv_jax.training.lane import Lane
+from qsurv_jax.training.run import Rows
+from qsurv_jax.training.trainer import AXIS, Trainer, gather_batch, outcome_table
+
+
+@lru_cache(maxsize=32)
+def _programs(trainer: Trainer, devices: tuple[Any, ...]) -> tuple[Callable[..., Any], ...]:
+    return (
+        jax.pmap(trainer.step, AXIS, devices=devices, donate_argnums=0),
+        jax.pmap(trainer.score, AXIS, devices=devices),
+        jax.pmap(trainer.end_epoch, AXIS, devices=devices, donate_argnums=0),
+    )
+
+
+def advance(grid: list[list[Lane | None]], devices: tuple[Any, ...]) -> Iterator[None]:
+    """Train a lane to its end, each batch spread over the devices, yielding after each epoch."""
+    lane = grid[0][0]
+    assert lane is not None and lane.run.images is not None
+    run, images, table = lane.run, lane.run.images, outcome_table(lane.run)
+    mine = [index for index, device in enumerate(devices) if device.process_index == jax.process_index()]
+    step, score, end_epoch = _programs(lane.trainer, devices)
+
+    def copies(tree: PyTree) -> PyTree:
+        return jax.tree.map(lambda leaf: np.stack([leaf] * len(mine)), tree)
+
+    def local(plan: Rows) -> Rows:
+        """The part of each step that this host's devices embed."""
+        return plan.reshape(len(plan), len(devices), -1)[:, mine].reshape(len(plan), -1)
+
+    def batches(plan: Rows, seeds: Rows | None = None) -> Iterator[tuple[PyTree, PyTree]]:
+        # Padding repeats a row of its own batch, which costs no further read.
+        inputs = local(np.where(plan < 0, plan[:, :1], plan))
+        with closing(images.batches(inputs, None if seeds is None else local(seeds))) as stream:
+            for rows, own, pixels in zip(plan, inputs, stream, strict=True):
+                shape = (len(mine), len(own) // len(mine))
+                x = tuple(part.reshape(*shape, *part.shape[1:]) for part in (pixels, run.x[own]))
+                yield x, copies(gather_batch(table, rows))
+
+    state, constants, controls = copies((lane.state, run.constants, lane.controls))
+    while lane.running:
+        epoch, losses = int(lane.state.epoch), []
+        if epoch > 0:
+            plan = lane.planner.training(epoch)
+            # Drawn row by row, so that further padding leaves the seeds of the real rows as they were.
+            seeds = lane.planner.random(epoch, stream=2).integers(2**32, size=plan.swapaxes(0, 1).shape)
+            for x, batch in batches(plan, seeds.swapaxes(0, 1)):
+                state, loss = step(state, x, batch, constants, controls)
+                losses.append(np.asarray(loss)[0])  # Waiting here keeps batches from piling up in memory.
+        sums = [np.asarray(score(state, x, batch, constants))[0] for x, batch in batches(lane.validation)]
+        validation_loss = np.divide(*np.sum(sums, axis=0))
+        state = end_epoch(state, copies(validation_loss))
+        on_host = jax.tree.map(lambda leaf: np.array(leaf.addressable_data(0)).reshape(leaf.shape[1:]), state)
+        lane.record(on_host, np.array([[np.mean(losses or np.nan), validation_loss]], np.float32))
+        yield
