@@ -5,6 +5,7 @@ from . import networks as networks
 from . import training as training
 from .data.simulators import SIMULATORS as SIMULATORS
 from .data.simulators import simulate as simulate
+from .data.splits import assign_folds as assign_folds
 from .data.tables import read_table as read_table
 from .data.tables import write_table as write_table
 from .errors import DataWarning as DataWarning
@@ -12,4 +13,16 @@ from .errors import InputError as InputError
 from .errors import MetricWarning as MetricWarning
 from .errors import TrainingWarning as TrainingWarning
 from .files import atomic_path as atomic_path
+from .fitting import fit as fit
+from .fitting import fit_many as fit_many
+from .likelihood import quadrature_nll as quadrature_nll
+from .model import Model as Model
+from .model import load as load
 from .outcome import Outcome as Outcome
+from .quadrature import cumulative_hazard as cumulative_hazard
+from .quadrature import gauss_legendre as gauss_legendre
+from .quadrature import quadrature_error_bound as quadrature_error_bound
+from .reference import fit_reference as fit_reference
+from .search import tune as tune
+from .search import tune_many as tune_many
+from .settings import Settings as Settings

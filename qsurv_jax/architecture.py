@@ -1,0 +1,40 @@
+"""From settings to a method and its network."""
+
+from dataclasses import fields
+from typing import Any
+
+import flax.linen as nn
+
+from qsurv_jax.errors import check_choice
+from qsurv_jax.methods import METHODS, Method
+from qsurv_jax.networks import MLP, LinearHead, Network, ResNet18, TimeNetwork
+from qsurv_jax.networks.heads import TIME_HEADS
+from qsurv_jax.networks.network import ImageBackbone
+from qsurv_jax.settings import Settings
+
+IMAGE_HEAD_WIDTH = 128
+
+
+def build_method(settings: Settings, causes: int) -> Method:
+    check_choice("method", settings.method, METHODS)
+    return _with_settings(METHODS[settings.method], vars(settings) | {"causes": causes})
+
+
+def build_network(settings: Settings, method: Method, backbone: nn.Module | None, *, images: bool) -> Network:
+    """`backbone` replaces the MLP, or with `images` ResNet-18."""
+    mlp = _with_settings(MLP, vars(settings))
+    width = IMAGE_HEAD_WIDTH if images or not settings.hidden else settings.hidden[-1]
+    head: nn.Module = LinearHead(method.outputs)
+    if method.reads_time:
+        time = TimeNetwork(settings.time_width, settings.time_activation, settings.time_embedding)
+        shape = {"outputs": method.outputs, "width": width, "time": time}
+        head = _with_settings(TIME_HEADS[settings.conditioning], vars(settings) | shape)
+    if images:
+        return Network(ImageBackbone(backbone or ResNet18(), mlp), head)
+    # A user's backbone is taken as the whole story, and with no layers the covariates already reach the head.
+    return Network(backbone or mlp, head, skip=settings.skip and backbone is None and bool(settings.hidden))
+
+
+def _with_settings(kind: Any, values: dict[str, Any]) -> Any:
+    """Build a dataclass from the values that are named like its fields."""
+    return kind(**{field.name: values[field.name] for field in fields(kind) if field.name in values})

@@ -1,0 +1,144 @@
+"""A training table, read and checked: what every kind of fit starts from."""
+
+from collections.abc import Hashable, Iterable
+from dataclasses import dataclass, fields, replace
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from qsurv_jax.data.cells import find_columns
+from qsurv_jax.data.encoding import Encoder
+from qsurv_jax.data.outcomes import OutcomeColumns
+from qsurv_jax.errors import InputError, first_few
+from qsurv_jax.outcome import Outcome
+
+OUTCOME_KEYWORDS = tuple(field.name for field in fields(OutcomeColumns))
+
+
+def check_frame(frame: Any, name: str = "frame") -> None:
+    if not isinstance(frame, pd.DataFrame):
+        hint = (
+            "For one row, use `frame.iloc[[i]]`." if isinstance(frame, pd.Series) else "See `qs.read_table`."
+        )
+        raise InputError(f"`{name}` must be a pandas DataFrame, not {type(frame).__name__}. {hint}")
+
+
+def outcome_columns(keywords: dict[str, Any]) -> OutcomeColumns:
+    """The outcome's description among the keywords of `fit`."""
+    given = {name: keywords[name] for name in OUTCOME_KEYWORDS if name in keywords}
+    return OutcomeColumns(**{"time": "time", "event": "event"} | given)
+
+
+def fingerprints(x: NDArray[np.float32], outcome: Outcome) -> NDArray[np.uint64]:
+    """A hash of each row's inputs and outcome, by which a model knows its training rows."""
+    hashes = outcome.time.astype(np.float32).view(np.uint32).astype(np.uint64) + outcome.event.astype(
+        np.uint64
+    )
+    for column in x.T:
+        hashes = (hashes ^ (hashes >> np.uint64(29))) * np.uint64(0x9E3779B97F4A7C15) + column.view(np.uint32)
+    return hashes
+
+
+@dataclass(frozen=True)
+class Cohort:
+    """The rows to learn from, followed by any that the user set aside for validation.
+
+    Attributes:
+        frames: The training frame, then the validation frame if there is one. Rows of weight zero are gone.
+        outcome: Of the frames' rows together.
+        reading: How the training frame's outcome was read, in words.
+    """
+
+    frames: tuple[pd.DataFrame, ...]
+    columns: OutcomeColumns
+    outcome: Outcome
+    reading: str
+
+    @classmethod
+    def read(
+        cls, frame: pd.DataFrame, columns: OutcomeColumns, validation: pd.DataFrame | None = None
+    ) -> Self:
+        check_frame(frame)
+        outcome = columns.read(frame)
+        _check_events(outcome, columns)
+        columns = columns.pinned(frame)
+        parts = [(frame, outcome)]
+        if validation is not None:
+            check_frame(validation, "validation")
+            _check_apart(frame, validation, columns)
+            parts.append((validation, columns.read(validation)))
+        parts = [(f, o) if o.weight.all() else (f[o.weight > 0], o[o.weight > 0]) for f, o in parts]
+        joined = {name: np.concatenate([vars(o)[name] for _, o in parts]) for name in vars(outcome)}
+        joined["subject"][len(parts[0][1]) :] += len(frame)
+        return cls(tuple(f for f, _ in parts), columns, Outcome(**joined), columns.describe(frame))
+
+    @property
+    def causes(self) -> int:
+        return len(self.columns.causes or [1])
+
+    @property
+    def follow_up(self) -> Outcome:
+        """The outcome as the metrics take it."""
+        return as_follow_up(self.outcome, self.columns)
+
+    def encoder(
+        self,
+        features: Iterable[Hashable] | None,
+        categorical: Iterable[Hashable],
+        scaling: str,
+        image: Hashable | None = None,
+    ) -> Encoder:
+        """Fit the encoder, on the training frame alone."""
+        frame = self.frames[0]
+        taken = find_columns(frame, [*dict.fromkeys(self.columns.names), *([] if image is None else [image])])
+        if features is None:
+            features = [name for name in frame.columns if name not in taken]
+        features = find_columns(frame, [features] if isinstance(features, str) else features)
+        known_later = find_columns(frame, dict.fromkeys([self.columns.time, self.columns.event]))
+        if leaks := [repr(name) for name in features if name in known_later]:
+            raise InputError(
+                f"{first_few(leaks)} is the outcome, so it cannot be a covariate too. Remove it."
+            )
+        outcome = self.outcome[: len(frame)]
+        return Encoder.fit(frame, features, categorical=categorical, outcome=outcome, scaling=scaling)
+
+
+def as_follow_up(outcome: Outcome, columns: OutcomeColumns) -> Outcome:
+    """Without `entry`, a subject's rows are not one path: each is followed from zero, on its own."""
+    return outcome if columns.entry is not None else replace(outcome, subject=None)  # type: ignore[arg-type]
+
+
+def scaled_outcome(outcome: Outcome, max_time: float) -> Outcome:
+    """Times on [0, 1] as a device will hold them, and weights that average one."""
+    time, entry = ((times / max_time).astype(np.float32) for times in (outcome.time, outcome.entry))
+    entry = np.minimum(entry, np.nextafter(time, np.float32(0)))
+    return Outcome(time, outcome.event, entry, outcome.weight / outcome.weight.mean(), outcome.subject)
+
+
+def _check_events(outcome: Outcome, columns: OutcomeColumns) -> None:
+    seen = set(outcome.event[outcome.weight > 0].tolist())
+    if seen == {0}:
+        raise InputError(
+            f"Column {columns.event!r} has no events: all {len(outcome):,} rows are censored, so there is no "
+            "hazard to learn. Check which value means the event (`event_value=` / `--event-value`)."
+        )
+    if absent := [repr(cause) for number, cause in enumerate(columns.causes or (), 1) if number not in seen]:
+        raise InputError(
+            f"Column {columns.event!r} has no events of cause {first_few(absent)}. Leave it out."
+        )
+    if not outcome.time[outcome.weight > 0].any():
+        raise InputError(
+            f"Column {columns.time!r} is zero in every row, so there is no follow-up to learn from."
+        )
+
+
+def _check_apart(frame: pd.DataFrame, validation: pd.DataFrame, columns: OutcomeColumns) -> None:
+    if columns.subject is not None:
+        ours, theirs = (table[find_columns(table, [columns.subject])[0]] for table in (frame, validation))
+        if len(both := theirs[theirs.isin(ours)].unique()):
+            raise InputError(
+                f"Column {columns.subject!r}: subjects {first_few(both)} are in both the training and the "
+                "validation rows. Keep each subject's rows together, as `qs.assign_folds` does."
+            )

@@ -1,0 +1,119 @@
+"""Scoring a fitted model on a table, by the paper's protocol."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from qsurv_jax import metrics
+from qsurv_jax.curves import Floats
+from qsurv_jax.data.cohort import as_follow_up, check_frame
+from qsurv_jax.outcome import Outcome
+
+if TYPE_CHECKING:
+    from qsurv_jax.predictor import Predictor
+
+METRICS = ("concordance", "ibs", "ibll", "auc", "d_calibration")
+HELD_VALUES = 2**23
+"""Predictions up to this many are computed once and held; larger ones are computed in blocks."""
+
+
+def evaluate(model: "Predictor", frame: pd.DataFrame, resamples: int, seed: int) -> pd.DataFrame:
+    scorer = Scorer(model, frame)
+    if not resamples:
+        return scorer.table(scorer(scorer.outcome))
+    estimate, lower, upper = metrics.bootstrap(scorer, scorer.outcome, resamples=resamples, seed=seed)
+    table = scorer.table(estimate)
+    for index, name in enumerate(METRICS[:-1]):  # D-calibration is a p-value, which has no interval.
+        table[f"{name}_lower"], table[f"{name}_upper"] = lower[:, index], upper[:, index]
+    return table
+
+
+class Scorer:
+    """A model's predictions on a frame, ready to be scored under any weighting of the rows.
+
+    Calling it with `outcome`, or a bootstrap resample of that, gives an array (rows of `table`, `METRICS`).
+    """
+
+    def __init__(
+        self, model: "Predictor", frame: pd.DataFrame, horizons: dict[str, float] | None = None
+    ) -> None:
+        check_frame(frame)
+        self._model, self._frame = model, frame
+        self.outcome = model._columns.read(frame)
+        self._rows = as_follow_up(self.outcome, model._columns)
+        self._paths = model._columns.entry is not None
+        self._censoring = metrics.censoring_survival(model.outcome)
+        self.horizons = horizons or metrics.horizons(model.outcome, self._rows)
+        self._causes: list[Any] = list(range(1, len(model.causes) + 1)) or [None]
+
+        # One row a subject, from the first entry to the last exit, in the order of `along_path`.
+        path = model._columns.read_intervals(frame)[1] if self._paths else np.arange(len(frame))
+        order = np.lexsort((self._rows.time, path))
+        ends = np.flatnonzero(np.diff(path[order], append=-1))
+        self._last, first = order[ends], order[np.append(0, ends[:-1] + 1)]
+        self._subjects = replace(self._rows[self._last], entry=self._rows.entry[first])
+
+        self._event_times = _event_times(self._rows)
+        self._ranked = {cause: self._predicted(cause, self._event_times, False) for cause in self._causes}
+        self._grids = [metrics.integration_times(self._subjects, end) for end in self.horizons.values()]
+        self._scored = {
+            cause: [self._predicted(cause, grid, self._paths) for grid in self._grids]
+            for cause in self._causes
+        }
+
+        # The model knows nothing past its follow-up, so later exits count as censored at its end.
+        start, stop = (np.minimum(times / model.max_time, 1) for times in (self._rows.entry, self._rows.time))
+        self._at_exit = np.exp(-np.bincount(path, model._between(frame, start, stop)))
+        self._in_time = self._subjects.time <= model.max_time
+
+    def __call__(self, outcome: Outcome) -> Floats:
+        rows = replace(self._rows, weight=outcome.weight)
+        subjects = replace(self._subjects, weight=outcome.weight[self._last])
+        truncated = replace(subjects, event=subjects.event * self._in_time)
+        calibration = metrics.d_calibration(truncated, self._at_exit).p_value
+        ends, scores = list(self.horizons.values()), []
+        for cause in self._causes:
+            shared: dict[str, Any] = {"censoring": self._censoring, "cause": cause}
+            indices = metrics.concordance(
+                rows, self._ranked[cause], self._event_times, horizon=ends, **shared
+            )
+            for index, grid, predicted in zip(indices, self._grids, self._scored[cause], strict=True):
+                ibs = metrics.integrated_brier_score(subjects, predicted, grid, **shared)
+                ibll = metrics.integrated_binomial_log_likelihood(subjects, predicted, grid, **shared)
+                # At the very end of follow-up nobody is left as a control, so the AUC is read before that.
+                at = max(np.searchsorted(grid, subjects.time[subjects.weight > 0].max()) - 1, 0)
+                column = predicted(grid[[at]]) if callable(predicted) else predicted[:, [at]]
+                auc = metrics.auc(subjects, column, grid[[at]], **shared)[0]
+                scores.append([index, ibs, ibll, auc, calibration])
+        return np.array(scores)
+
+    def table(self, scores: Floats) -> pd.DataFrame:
+        index = pd.Index(list(self.horizons), name="horizon")
+        if self._model.causes:
+            index = pd.MultiIndex.from_product([self._model.causes, index], names=["cause", "horizon"])
+        table = pd.DataFrame(scores, index=index, columns=list(METRICS))
+        table.insert(0, "time", list(self.horizons.values()) * len(self._causes))
+        return table
+
+    def _predicted(self, cause: int | None, times: Floats, path: bool) -> Floats | Callable[[Floats], Floats]:
+        """Survival, or a cause's incidence: of each row from time zero, or along each subject's path."""
+
+        def predict(at: Floats) -> Floats:
+            curve = "survival" if cause is None else "incidence"
+            if path:
+                values = self._model.along_path(self._frame, at, curve)
+            else:
+                values = getattr(self._model, curve)(self._frame, at)
+            return values if cause is None else values[:, cause - 1].clip(0, 1)
+
+        return predict(times) if len(self._frame) * len(times) <= HELD_VALUES else predict
+
+
+def _event_times(outcome: Outcome) -> Floats:
+    """Where concordance reads the curves: at each event time, or on large tables at evenly ranked ones."""
+    times = np.unique(outcome.time[outcome.event > 0] if outcome.event.any() else outcome.time)
+    most = max(HELD_VALUES // len(outcome), 500)
+    return times if len(times) <= most else times[np.linspace(0, len(times) - 1, most).astype(int)]

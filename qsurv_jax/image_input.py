@@ -1,0 +1,101 @@
+"""A model's image column: how its files become a network's input."""
+
+import os
+from collections.abc import Callable, Generator, Hashable, Iterator
+from dataclasses import dataclass, field, replace
+from functools import partial
+from pathlib import Path
+from typing import Any, Self
+
+import flax.linen as nn
+import jax
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from qsurv_jax.data.cells import find_column, refuse
+from qsurv_jax.networks import ResNet18, load_resnet18
+from qsurv_jax.settings import whole_number
+from qsurv_jax.training.trainer import initial_variables
+
+Reader = Callable[[Any], Any]
+IMAGES_A_BLOCK = 16
+
+
+@dataclass(frozen=True, eq=False)
+class ImageInput:
+    """An image column, and the square that its images are fitted to.
+
+    Attributes:
+        reader: From a cell of the column to an image; by default `read_image`. It is not saved.
+        frozen: A frozen backbone's `variables`, and the `centre` and `scale` of its features.
+    """
+
+    column: Hashable
+    size: int
+    channels: int
+    reader: Reader | None = None
+    frozen: dict[str, Any] = field(default_factory=dict)
+
+    @classmethod
+    def survey(cls, frame: pd.DataFrame, column: Hashable, size: int | None, reader: Reader | None) -> Self:
+        """Take the size and channels from a sample of the images."""
+        from qsurv_jax import images  # An extra, whose import says what to install.
+
+        draft = cls(find_column(frame, column), 0, 0, reader)
+        found, channels = images.image_shape(reader or images.read_image, draft.keys(frame))
+        side = max(found, 16) if size is None else whole_number("image_size", size, 16, 4096)
+        return replace(draft, size=side, channels=channels)
+
+    def keys(self, frame: pd.DataFrame) -> NDArray[Any]:
+        """The column's cells. Absent files are refused now, rather than midway through a fit."""
+        cells = frame[find_column(frame, self.column)]
+        refuse(cells, cells.isna().to_numpy(), "is missing", "Give every row an image.", values=False)
+        if self.reader is None:
+            absent = [not (isinstance(cell, str | os.PathLike) and Path(cell).exists()) for cell in cells]
+            refuse(cells, np.array(absent, bool), "names no file", "Correct those paths.")
+        return cells.to_numpy()
+
+    def batches(
+        self, keys: NDArray[Any], jitter: float, plan: NDArray[Any], seed: NDArray[Any] | None
+    ) -> Generator[NDArray[np.float32], None, None]:
+        from qsurv_jax import images
+
+        shape = {"size": self.size, "channels": self.channels}
+        read = self.reader or images.read_image
+        return images.image_batches(
+            read, keys, plan, **shape, jitter=0 if seed is None else jitter, seed=seed
+        )
+
+    def blocks(self, keys: NDArray[Any]) -> Iterator[NDArray[np.float32]]:
+        """The images in order, in blocks of one shape; the last is padded with repeats."""
+        plan = np.arange(0, len(keys), IMAGES_A_BLOCK)[:, None] + np.arange(IMAGES_A_BLOCK)
+        return self.batches(keys, 0, np.minimum(plan, len(keys) - 1), None)
+
+    def freeze(
+        self, keys: NDArray[Any], training_rows: int, backbone: nn.Module | None, pretrained: Any, seed: int
+    ) -> tuple[Self, NDArray[np.float32]]:
+        """Fix the backbone, and return the images' features, standardised on the first `training_rows`."""
+        if pretrained is None:
+            example = np.zeros((2, self.size, self.size, self.channels), np.float32)
+            variables = jax.device_get(initial_variables(backbone or ResNet18(), np.uint32(seed), example))
+        else:
+            variables = load_resnet18(pretrained, self.channels)
+        unscaled = replace(self, frozen={"variables": variables, "centre": 0, "scale": 1})
+        features = unscaled.features(keys, backbone)
+        centre, scale = features[:training_rows].mean(axis=0), features[:training_rows].std(axis=0)
+        # A floor, so that a unit that hardly fired in training cannot explode on a new image.
+        scale = np.maximum(scale, 0.1 * scale.mean() or 1).astype(np.float32)
+        frozen = {"variables": variables, "centre": centre, "scale": scale}
+        return replace(self, frozen=frozen), (features - centre) / scale
+
+    def features(self, keys: NDArray[Any], backbone: nn.Module | None) -> NDArray[np.float32]:
+        """What the frozen backbone makes of each image."""
+        embed = partial(_embed, backbone or ResNet18(), jax.device_put(self.frozen["variables"]))
+        features = np.concatenate([np.asarray(embed(block)) for block in self.blocks(keys)])[: len(keys)]
+        return (features - self.frozen["centre"]) / self.frozen["scale"]
+
+
+@partial(jax.jit, static_argnums=0)
+def _embed(backbone: nn.Module, variables: Any, images: Any) -> Any:
+    return backbone.apply(variables, images)

@@ -1,0 +1,68 @@
+"""The saved model's format. Change it only with a new `VERSION`, and a migration from the old one here."""
+
+import os
+from typing import Any
+
+import flax.linen as nn
+
+from qsurv_jax.data.cells import from_plain, to_plain
+from qsurv_jax.data.encoding import Encoder
+from qsurv_jax.data.outcomes import OutcomeColumns
+from qsurv_jax.errors import InputError
+from qsurv_jax.image_input import ImageInput, Reader
+from qsurv_jax.outcome import Outcome
+from qsurv_jax.settings import Settings
+from qsurv_jax.storage import read_bundle, write_bundle
+
+KIND, VERSION = "model", 1
+
+
+def write_model(path: str | os.PathLike[str], model: dict[str, Any]) -> None:
+    """Write a model's fields."""
+    images, backbone = model["_images"], model["_backbone"]
+    details = {
+        "settings": vars(model["settings"]),
+        "outcome_columns": model["_columns"].to_json(),
+        "encoder": model["_encoder"].to_json(),
+        "max_time": model["max_time"],
+        "reading": model["_reading"],
+        "backbone": backbone and type(backbone).__name__,
+        "images": images
+        and {"column": to_plain(images.column), "size": images.size, "channels": images.channels},
+    }
+    arrays = {
+        "members": {str(index): member for index, member in enumerate(model["_members"])},
+        "outcome": vars(model["outcome"]),
+        "fingerprints": model["_fingerprints"],
+        "frozen": images.frozen if images else {},
+    }
+    write_bundle(path, KIND, VERSION, details, arrays)
+
+
+def read_model(
+    path: str | os.PathLike[str], backbone: nn.Module | None, reader: Reader | None
+) -> dict[str, Any]:
+    """Read a model's fields."""
+    details, arrays = read_bundle(path, KIND, VERSION)
+    if details["backbone"] != (backbone and type(backbone).__name__):
+        if details["backbone"] is None:
+            raise InputError(f"The model in {path} has a built-in backbone. Load it without `backbone=`.")
+        raise InputError(
+            f"The model in {path} was fitted with a backbone of its own. "
+            f"Load it with `qs.load(path, backbone={details['backbone']}(...))`."
+        )
+    if images := details["images"]:
+        shape = images["size"], images["channels"]
+        images = ImageInput(from_plain(images["column"]), *shape, reader, arrays.get("frozen", {}))
+    return {
+        "_columns": OutcomeColumns.from_json(details["outcome_columns"]),
+        "_encoder": Encoder.from_json(details["encoder"]),
+        "outcome": Outcome(**arrays["outcome"]),
+        "max_time": details["max_time"],
+        "settings": Settings(**details["settings"]),
+        "_members": tuple(arrays["members"][str(index)] for index in range(len(arrays["members"]))),
+        "_images": images,
+        "_backbone": backbone,
+        "_fingerprints": arrays["fingerprints"],
+        "_reading": details["reading"],
+    }
