@@ -171,3 +171,22 @@ def test_real_ct_and_flair(real_data):
     segments = read_segmentation(f"{stem}_seg.nii.gz", read_volume(f"{stem}_flair.nii.gz"))
     areas = (segments[1].mask | segments[2].mask).sum(axis=(1, 2))
     assert (areas.argmax(), areas.max()) == (113, 937)
+
+
+def test_a_multi_frame_file_is_stacked_by_position(tmp_path, write_dicom):
+    def item(**attributes):
+        dataset = pydicom.Dataset()
+        dataset.update(attributes)
+        return dataset
+
+    order = [2, 0, 3, 1]
+    shared = item(
+        PlaneOrientationSequence=[item(ImageOrientationPatient=[1, 0, 0, 0, 1, 0])],
+        PixelMeasuresSequence=[item(PixelSpacing=[2, 0.5])],
+        PixelValueTransformationSequence=[item(RescaleSlope=1, RescaleIntercept=-7)],
+    )
+    frames = [item(PlanePositionSequence=[item(ImagePositionPatient=list(POSITIONS[at]))]) for at in order]
+    groups = {"SharedFunctionalGroupsSequence": [shared], "PerFrameFunctionalGroupsSequence": frames}
+    volume = read_volume(write_dicom(tmp_path / "a", VALUES[order], **groups))
+    assert_array_equal(volume.values, VALUES - 7)
+    assert_allclose(volume.affine, AFFINE)
