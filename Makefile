@@ -1,0 +1,50 @@
+# Every target makes its own virtual environment; it needs only Python 3.11+, make and the package index.
+PYTHON ?= python3
+VENV ?= .venv
+PEERS ?= .venv-peers
+RESULTS ?= results
+RUN = $(VENV)/bin/python
+
+option = $(if $($(1)),--$(2) "$($(1))")
+DATA_OPTION = $(call option,DATA,data)
+SWEEP = --out "$(RESULTS)" $(if $(filter-out 0,$(FULL)),--full) $(call option,METHODS,methods) \
+	$(call option,SEEDS,seeds) $(call option,EPOCHS,epochs) $(call option,SHARD,shard) $(ARGS)
+SEARCH = $(SWEEP) $(DATA_OPTION) $(call option,COHORTS,cohorts) $(call option,TRIALS,trials)
+
+.PHONY: demo test lint sim tabular imaging bench
+
+demo: $(VENV)/.with-cohorts
+	$(RUN) -m experiments.demo --out "$(RESULTS)" $(DATA_OPTION)
+
+test: $(VENV)/.with-dev
+	$(RUN) -m pytest --numprocesses auto --maxprocesses 4 --dist loadfile $(ARGS)
+
+lint: $(VENV)/.with-dev
+	$(RUN) -m ruff check .
+	$(RUN) -m ruff format --check .
+	$(RUN) -m mypy
+
+sim: $(VENV)/.with-cohorts
+	$(RUN) -m experiments.simulation $(SWEEP)
+
+tabular: $(VENV)/.with-cohorts
+	$(RUN) -m experiments.tabular $(SEARCH)
+
+imaging: $(VENV)/.with-imaging
+	$(RUN) -m experiments.imaging $(SEARCH) $(call option,WEIGHTS,weights)
+
+bench: $(VENV)/.with-cohorts $(PEERS)/.ready
+	$(RUN) -m experiments.bench --out "$(RESULTS)" --peers "$(PEERS)/bin/python" $(DATA_OPTION) $(ARGS)
+
+$(RUN):
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/.with-%: pyproject.toml | $(RUN)
+	$(RUN) -m pip install --quiet --no-compile --editable ".[$*]"
+	touch $@
+
+# The peers pin older releases of pandas and bring PyTorch, so they live apart.
+$(PEERS)/.ready: experiments/peers/requirements.txt
+	$(PYTHON) -m venv $(PEERS)
+	$(PEERS)/bin/python -m pip install --quiet --requirement $<
+	touch $@
