@@ -1,0 +1,71 @@
+"""The paper's simulations: six families of event times, the ablation of heads, and the node study."""
+
+import sys
+from argparse import Namespace
+from collections.abc import Sequence
+
+import qsurv_jax as qs
+from experiments.simulation.figures import write_figures
+from experiments.simulation.protocol import FAMILIES, NODES, ROWS, SCENARIOS, compute
+from experiments.simulation.tables import write_tables
+from experiments.sweep import Cell, Study, fingerprint, run
+from experiments.sweep.methods import METHODS, OTHER_HEADS
+from experiments.sweep.options import names, parse, sweep_parser, whole, with_defaults
+from experiments.sweep.report import Report
+
+QUICK_SEEDS, QUICK_SODEN_SEEDS, FULL_SEEDS = 4, 2, 20
+DATASETS = (*FAMILIES, *SCENARIOS)
+
+
+def plan(options: Namespace) -> Study:
+    seeds = options.seeds or (FULL_SEEDS if options.full else QUICK_SEEDS)
+    options = with_defaults(
+        options,
+        methods=[*METHODS, *OTHER_HEADS],
+        families=DATASETS,
+        epochs=200,
+        soden_seeds=seeds if options.full else min(seeds, QUICK_SODEN_SEEDS),
+    )
+    settings = {"preset": "paper-simulation", "epochs": options.epochs}
+    cells = []
+    for name in options.families:
+        if name in FAMILIES:
+            variants = [(method, settings) for method in options.methods]
+        else:
+            variants = [("qsurv", settings | {"nodes": k}) for k in NODES if "qsurv" in options.methods]
+        data = fingerprint(qs.simulate(name, ROWS))
+        for method, keywords in variants:
+            count = options.soden_seeds if method == "soden" else seeds
+            cells += [Cell(name, method, seed, keywords, data) for seed in range(count)]
+    if not cells:
+        raise qs.InputError("The node study is of QSurv alone. Add qsurv to --methods, or choose a family.")
+
+    fewer = "soden" in options.methods and options.soden_seeds != seeds
+    budget = f"{seeds} seed(s)" + (f" ({options.soden_seeds} for SODEN)" if fewer else "")
+    return Study(
+        name="simulation",
+        label=f"{seeds}seeds-{options.epochs}epochs",
+        notes=[
+            f"Simulated data: {ROWS} training and {ROWS} test rows.",
+            f"Budget: {budget}, {options.epochs} epochs. The paper's is {FULL_SEEDS} seeds, 200 epochs.",
+        ],
+        cells=cells,
+        compute=compute,
+        write=write,
+    )
+
+
+def write(report: Report) -> None:
+    write_tables(report)
+    write_figures(report)
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    parser = sweep_parser("simulation", __doc__, (*METHODS, *OTHER_HEADS))
+    parser.add_argument("--soden-seeds", type=whole(1), help="the number of seeds for SODEN, which is slow")
+    parser.add_argument("--families", type=names(DATASETS), help=f"some of {', '.join(DATASETS)}")
+    return run(plan, parse(parser, arguments))
+
+
+if __name__ == "__main__":
+    sys.exit(main())

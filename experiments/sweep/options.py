@@ -1,0 +1,81 @@
+"""The command-line options that the studies share."""
+
+import re
+from argparse import ArgumentParser, ArgumentTypeError, Namespace
+from collections.abc import Callable, Collection, Sequence
+from pathlib import Path
+
+
+def whole(least: int) -> Callable[[str], int]:
+    def parse(text: str) -> int:
+        if not text.isdecimal() or int(text) < least:
+            raise ArgumentTypeError(f"give a whole number, at least {least}, not {text!r}")
+        return int(text)
+
+    return parse
+
+
+def names(known: Collection[str]) -> Callable[[str], list[str]]:
+    """A parser of names between commas or spaces. They come back in the order of `known`."""
+
+    def parse(text: str) -> list[str]:
+        given = text.lower().replace(",", " ").split()
+        if given == ["all"]:
+            return list(known)
+        if not given or not set(given) <= set(known):
+            raise ArgumentTypeError(f"cannot read {text!r}; choose from {', '.join(known)}, or all")
+        return [name for name in known if name in given]
+
+    return parse
+
+
+def _shard(text: str) -> tuple[int, int]:
+    match = re.fullmatch(r"(\d+)/(\d+)", text)
+    if not match or int(match[1]) >= int(match[2]):
+        raise ArgumentTypeError(f"give I/N with I from 0 to N - 1, as in 0/4, not {text!r}")
+    return int(match[1]), int(match[2])
+
+
+def folder(text: str) -> Path:
+    return Path(text).expanduser()
+
+
+def sweep_parser(module: str, description: str | None, methods: Collection[str]) -> ArgumentParser:
+    parser = ArgumentParser(prog=f"python -m experiments.{module}", description=description)
+    add = parser.add_argument
+    add("--out", type=folder, default=Path("results"), help="the folder for results (default: results)")
+    add("--full", action="store_true", help="the paper's budget; other options override parts of it")
+    add("--methods", type=names(methods), help=f"some of {', '.join(methods)}; or all")
+    add("--seeds", type=whole(1), help="the number of seeds")
+    add("--epochs", type=whole(1), help="the most epochs of a fit")
+    add("--tables-only", action="store_true", help="fit nothing; prepare the data, and report finished cells")
+    add = parser.add_argument_group("clusters (every process must see the same --out)").add_argument
+    add("--shard", type=_shard, default=(0, 1), metavar="I/N", help="compute only share I of N, from 0")
+    add("--distributed", action="store_true", help="share the cells among the processes of one job")
+    add("--coordinator", metavar="HOST:PORT", help="of process 0; under Slurm, JAX finds these three itself")
+    add("--hosts", type=whole(1), help="the number of processes")
+    add("--index", type=whole(0), help="this process's number, from 0")
+    return parser
+
+
+def add_search_options(parser: ArgumentParser, cohorts: Collection[str]) -> None:
+    add = parser.add_argument
+    add("--data", type=folder, help="the folder that holds the cohorts' files")
+    add("--cohorts", type=names(cohorts), help=f"some of {', '.join(cohorts)}")
+    add("--trials", type=whole(1), help="the number of settings tried for each cell")
+    add("--patience", type=whole(0), help="stop a fit after this many epochs with no gain; 0 never stops")
+
+
+def parse(parser: ArgumentParser, arguments: Sequence[str] | None) -> Namespace:
+    options = parser.parse_args(arguments)
+    if not options.distributed and {options.coordinator, options.hosts, options.index} != {None}:
+        parser.error("--coordinator, --hosts and --index need --distributed")
+    if None not in (options.hosts, options.index) and options.index >= options.hosts:
+        parser.error("--index counts from 0, so it must be less than --hosts")
+    return options
+
+
+def with_defaults(options: Namespace, **defaults: object) -> Namespace:
+    """The options, with these values for those that were not given."""
+    unset = {name: value for name, value in defaults.items() if getattr(options, name) is None}
+    return Namespace(**vars(options) | unset)
