@@ -1,0 +1,163 @@
+"""The commands that judge models: `evaluate`, `compare` and `report`."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+import qsurv_jax as qs
+from qsurv_jax.cli.arguments import Bootstrap, SavedModel, Table, TableOut
+from qsurv_jax.cli.console import note, printable, say
+from qsurv_jax.cli.flags import (
+    FILE,
+    FITTING,
+    FOLDER,
+    NAMES,
+    NUMBER,
+    OUTCOME_REQUIRED,
+    PROGRESS,
+    READING,
+    Flag,
+    with_flags,
+    without,
+)
+from qsurv_jax.cli.workspace import Workspace, save, show
+from qsurv_jax.errors import InputError, first_few
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
+
+
+@with_flags(*READING)
+def evaluate(
+    folder: SavedModel,
+    file: Table,
+    out: TableOut = None,
+    bootstrap: Bootstrap = 0,
+    seed: Annotated[int, typer.Option(metavar="N", min=0, help="For the resamples.")] = 0,
+    **flags: Any,
+) -> None:
+    """Score a saved model on rows with outcomes.
+
+    Gives concordance, integrated Brier score and log-likelihood, AUC and D-calibration at three horizons.
+    """
+    workspace = Workspace(flags, out)
+    model = workspace.load(folder)
+    frame = workspace.read_for(model, file)
+    _note_training_rows(model, frame)
+    show(model.evaluate(frame, bootstrap=bootstrap, seed=seed), out)
+
+
+@with_flags(
+    Flag("methods", NAMES, "The methods to compare; see `qsurv fit --help`.  [default: qsurv]"),
+    PROGRESS,
+    *without(FITTING, "method", "validation", "checkpoint"),
+    *READING,
+    required=OUTCOME_REQUIRED,
+)
+def compare(
+    file: Table,
+    out: TableOut = None,
+    folds: Annotated[int, typer.Option(metavar="N", help="The number of cross-validation folds.")] = 5,
+    bootstrap: Bootstrap = 200,
+    **flags: Any,
+) -> None:
+    """Cross-validate methods beside linear Cox and Kaplan-Meier.
+
+    The paired intervals show whether a network helps at all on this table.
+    """
+    workspace = Workspace(flags, out)
+    show(qs.compare(folds=folds, bootstrap=bootstrap, **workspace.fit_keywords(file, flags)), out)
+
+
+@with_flags(
+    Flag("test_share", NUMBER, "The share of subjects to hold out.  [default: 0.2]"),
+    Flag("model_out", FOLDER, "Where to save the model; by default report-model, beside report.html."),
+    Flag("training", FILE, "A saved model's training table, for the Cox reference."),
+    PROGRESS,
+    *FITTING,
+    *READING,
+)
+def report(
+    source: Annotated[Path, typer.Argument(metavar="FILE|DIR", help="A table to fit, or a saved model.")],
+    file: Annotated[
+        Path | None, typer.Argument(metavar="FILE", help="The rows to judge a saved model on.")
+    ] = None,
+    out: Annotated[Path, typer.Option(metavar="FILE", help="The page to write.")] = Path("report.html"),
+    title: Annotated[str | None, typer.Option(metavar="TEXT", help="The page's heading.")] = None,
+    bootstrap: Bootstrap = 200,
+    seed: int = 0,
+    **flags: Any,
+) -> None:
+    """Write an HTML report on a new or a saved model.
+
+    \b
+    qsurv report FILE --time COLUMN --event COLUMN    holds out test rows, fits, and saves the model too
+    qsurv report DIR FILE [--training FILE]           judges a saved model on the rows of FILE
+    """
+    if file is None:
+        model, training, test = _fit_and_hold_out(source, out, flags | {"seed": seed})
+    else:
+        model, training, test = _load_with_tables(source, file, out, flags)
+    _note_training_rows(model, test)
+    say("Writing the report.")
+    qs.write_report(model, test, out, training=training, title=title, bootstrap=bootstrap, seed=seed)
+    say(f"Wrote {out}.")
+
+
+def _fit_and_hold_out(
+    file: Path, out: Path, flags: dict[str, Any]
+) -> tuple["qs.Model", "DataFrame | None", "DataFrame"]:
+    if file.is_dir():
+        raise InputError(f"{file} is a folder. For a saved model, give a table too: `qsurv report DIR FILE`.")
+    if "training" in flags:
+        raise InputError("`--training` goes with a saved model: `qsurv report DIR FILE --training FILE`.")
+    if not all(name in flags for name in OUTCOME_REQUIRED):
+        raise InputError("Name the outcome's columns with `--time` and `--event`.")
+    if not 0 < (share := flags.pop("test_share", 0.2)) < 1:
+        raise InputError(f"`--test-share` must be between 0 and 1; got {share:g}.")
+    folder = flags.pop("model_out", out.parent / f"{out.stem}-model")
+    keywords = Workspace(flags, out, folder).fit_keywords(file, flags)
+    test = _hold_out(keywords, share)
+    model = qs.fit(**keywords)
+    save(model, folder)
+    print(printable(model.summary()))
+    return model, keywords["frame"], test
+
+
+def _hold_out(keywords: dict[str, Any], share: float) -> "DataFrame":
+    """Take a stratified share of the subjects out of the keywords' frame."""
+    import numpy as np
+
+    from qsurv_jax.data.cohort import Cohort, outcome_columns
+
+    cohort = Cohort.read(keywords["frame"], outcome_columns(keywords), keywords.get("validation"))
+    frame = cohort.frames[0]
+    outcome = cohort.outcome[: len(frame)]
+    # Subjects are dealt to the folds in turn, so evenly spaced folds are a stratified sample.
+    fold = qs.assign_folds(outcome, 1000, seed=keywords["seed"])
+    held = np.ceil((fold + 1) * share - 1e-9) > np.ceil(fold * share - 1e-9)
+    if not (outcome.event[held].any() and outcome.event[~held].any()):
+        raise InputError("There are too few events to both fit and test. Use `qsurv fit`, or more rows.")
+    say(f"Holding out {held.sum():,} rows with {np.count_nonzero(outcome.event[held]):,} events as a test.")
+    # A rare way of being censored may occur in the test rows alone.
+    keywords |= {"frame": frame[~held], "censored_value": cohort.columns.censored_value}
+    return frame[held]
+
+
+def _load_with_tables(
+    folder: Path, file: Path, out: Path, flags: dict[str, Any]
+) -> tuple["qs.Model", "DataFrame | None", "DataFrame"]:
+    workspace, training = Workspace(flags, out), flags.pop("training", None)
+    if unused := [f"`--{name.replace('_', '-')}`" for name in flags if name != "progress"]:
+        raise InputError(f"The model in {folder} is already fitted, so leave out {first_few(unused)}.")
+    model = workspace.load(folder)
+    return model, training and workspace.read_for(model, training), workspace.read_for(model, file)
+
+
+def _note_training_rows(model: "qs.Model", frame: "DataFrame") -> None:
+    if seen := model.was_fitted_on(frame).sum():
+        note(
+            f"{seen:,} of these {len(frame):,} rows match rows that the model was fitted on. "
+            "Scores on training rows flatter a model."
+        )

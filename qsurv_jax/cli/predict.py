@@ -1,0 +1,39 @@
+"""The `predict` command."""
+
+from typing import Any
+
+from qsurv_jax.cli.arguments import SavedModel, Table, TableOut
+from qsurv_jax.cli.console import wants_progress
+from qsurv_jax.cli.flags import NAMES, NUMBERS, PROGRESS, READING, SWITCH, TEXT, Kind, section, with_flags
+from qsurv_jax.cli.workspace import Workspace, write_blocks
+
+QUESTIONS = section(
+    "What to predict",
+    times=(NUMBERS, "The times at which to read the curves, in the unit of the fit."),
+    curve=(NAMES, "Any of survival (the default), hazard, cumulative-hazard and incidence."),
+    cause=(TEXT, "Limit hazards and incidence to one of the competing causes."),
+    median=(SWITCH, "The median time to an event; inf if follow-up ends first."),
+    quantiles=(NUMBERS, "When the chance of an event reaches each of these."),
+    rmst=(NUMBERS, "The restricted mean survival time up to each of these horizons."),
+    given=(Kind(str, "X|COLUMN"), "Condition on no event up to this time, or each row's time in a column."),
+    band=(SWITCH, "Add the lowest and highest member's answers. This is no confidence band."),
+    path=(SWITCH, "Follow each subject's start/stop rows, and write a line a subject."),
+    id=(NAMES, "Columns to copy to the output."),
+)
+
+
+@with_flags(PROGRESS, *QUESTIONS, *READING)
+def predict(
+    folder: SavedModel, file: Table, out: TableOut = None, progress: bool | None = None, **flags: Any
+) -> None:
+    """Write each row's survival, or other answers, as CSV.
+
+    There is a header, then a line for each row, in the table's order. The outcome's columns are not needed.
+    """
+    from qsurv_jax.cli.questions import Questions
+
+    workspace = Workspace(flags, out)
+    questions = Questions(**flags)
+    model = workspace.load(folder)
+    frame = workspace.read_for(model, file)
+    write_blocks(questions.tables(model, frame, wants_progress(progress)), out)

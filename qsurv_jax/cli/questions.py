@@ -1,0 +1,158 @@
+"""From the flags of `predict` to its table, a block of rows at a time."""
+
+import warnings
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+from tqdm import tqdm
+
+from qsurv_jax.curves import Floats
+from qsurv_jax.data.cells import find_column, find_columns, finite_numbers, parse_number, refuse
+from qsurv_jax.errors import DataWarning, InputError, check_choice
+from qsurv_jax.model import Model
+from qsurv_jax.predictor import CURVES
+
+VALUES_A_BLOCK = 2**20
+
+
+@dataclass
+class Questions:
+    """What was asked. The fields are the command's flags."""
+
+    times: Sequence[float] = ()
+    curve: Sequence[str] = ()
+    cause: str | None = None
+    median: bool = False
+    quantiles: Sequence[float] = ()
+    rmst: Sequence[float] = ()
+    given: str | None = None
+    band: bool = False
+    path: bool = False
+    id: Sequence[str] = ()
+
+    def __post_init__(self) -> None:
+        summaries = self.median or self.quantiles or self.rmst
+        if not self.times and (self.curve or not summaries):
+            raise InputError("Say what to predict: `--times 365,730`, `--median`, `--quantiles` or `--rmst`.")
+        self.curve = [name.replace("-", "_") for name in self.curve] or ["survival"] * bool(self.times)
+        for name in self.curve:
+            check_choice("curve", name, CURVES)
+        if self.path and (summaries or self.given is not None):
+            raise InputError(
+                "`--path` gives curves only: no `--median`, `--quantiles`, `--rmst` or `--given`."
+            )
+        if self.given is not None and (self.rmst or "hazard" in self.curve):
+            raise InputError("`--given` does not apply to the hazard or to `--rmst`. Ask for those apart.")
+        all_causes = {"survival", *(["hazard", "cumulative_hazard"] if self.path else [])}
+        if self.cause is not None and (summaries or all_causes & set(self.curve)):
+            raise InputError(
+                "`--cause` goes with `--curve incidence`, and without `--path` also with `hazard` or "
+                "`cumulative-hazard`. The other answers are of all causes together."
+            )
+
+    def tables(self, model: Model, frame: pd.DataFrame, progress: bool) -> Iterator[pd.DataFrame]:
+        """The output's blocks. The whole table is checked first, so that a fault cannot cut them short."""
+        self._check(model, frame)
+        given, carried = self._given(frame), self._carried(model, frame)
+        line = model._columns.read_intervals(frame)[1] if self.path else np.arange(len(frame))
+        with tqdm(total=len(frame), unit="row", desc="predicting", disable=not progress, leave=False) as bar:
+            for rows in self._blocks(line, len(model.causes) or 1):
+                with warnings.catch_warnings():
+                    warnings.simplefilter("ignore", DataWarning)  # `_check` gave them, for all the rows.
+                    answers = self._table(model, frame.iloc[rows], None if given is None else given[rows])
+                if np.isinf(answers.to_numpy()).any():
+                    _warn("inf means that it is not reached within follow-up. `--rmst` is always finite.")
+                first = rows[np.unique(line[rows], return_index=True)[1]]
+                yield pd.concat([carried.iloc[first].reset_index(drop=True), answers], axis=1)
+                bar.update(len(rows))
+
+    def _check(self, model: Model, frame: pd.DataFrame) -> None:
+        if self.band and len(model.members) < 2:
+            raise InputError("A band needs several members. Fit with `--ensemble 5`.")
+        if self.cause is not None:
+            if not model.causes:
+                raise InputError("`--cause` needs a model of competing risks, fitted with `--causes`.")
+            check_choice("cause", self.cause, [str(cause) for cause in model.causes])
+        if self.path and model._columns.entry is None:
+            raise InputError("`--path` needs a model of start/stop rows, fitted with `--entry`.")
+        model._encoder.transform(frame)
+        if model._images is not None:
+            model._images.keys(frame)
+        if model.max_time < max([0, *self.times, *self.rmst]) < np.inf:
+            _warn(f"Follow-up ended at {model.max_time:g}. Past that, the hazard is held at its last value.")
+
+    def _given(self, frame: pd.DataFrame) -> Floats | None:
+        if self.given is None:
+            return None
+        if not np.isnan(time := parse_number(self.given)):
+            return np.full(len(frame), time)
+        column = frame[find_column(frame, self.given)]
+        times = finite_numbers(column)
+        refuse(column, ~(times >= 0), "is missing or negative", "`--given` needs a time in every row.")
+        return times
+
+    def _carried(self, model: Model, frame: pd.DataFrame) -> pd.DataFrame:
+        subject = model._columns.subject if self.path else None
+        names = find_columns(frame, [] if subject is None else [subject]) + find_columns(frame, self.id)
+        # A column of whole numbers with a gap was read as floats; 17 must not come back as 17.0.
+        carried = frame[list(dict.fromkeys(names))]
+        return carried.convert_dtypes() if names else carried
+
+    def _blocks(self, line: NDArray[np.int64], causes: int) -> list[NDArray[np.intp]]:
+        """The rows of each block; those of one output line stay together."""
+        width = len(self.times) * len(self.curve) * causes + len(self.quantiles) + len(self.rmst) + 1
+        size = max(VALUES_A_BLOCK // width, 1)
+        order = np.argsort(line, kind="stable")
+        return np.split(order, np.searchsorted(line[order], np.arange(size, line.max() + 1, size)))
+
+    def _table(self, model: Model, frame: pd.DataFrame, given: Floats | None) -> pd.DataFrame:
+        table = self._answers(model, frame, given)
+        if not self.band:
+            return table
+        members = np.stack([self._answers(member, frame, given) for member in model.members])
+        values = np.stack([table, members.min(axis=0), members.max(axis=0)], axis=-1)
+        names = [name + suffix for name in table.columns for suffix in ("", "_lower", "_upper")]
+        return pd.DataFrame(values.reshape(len(table), -1), columns=names)
+
+    def _answers(self, model: Model, frame: pd.DataFrame, given: Floats | None) -> pd.DataFrame:
+        columns: list[tuple[str, Floats]] = []
+        for curve in self.curve:
+            for name, values in self._curves(model, frame, curve, given).items():
+                columns += zip([f"{name}_{_label(time)}" for time in self.times], values.T, strict=True)
+        if self.median:
+            columns.append(("median", model.median(frame, given=given)))
+        columns += [(f"quantile_{_label(p)}", model.quantile(frame, p, given=given)) for p in self.quantiles]
+        columns += [(f"rmst_{_label(horizon)}", model.rmst(frame, horizon)) for horizon in self.rmst]
+        return pd.DataFrame(np.column_stack([v for _, v in columns]), columns=[name for name, _ in columns])
+
+    def _curves(
+        self, model: Model, frame: pd.DataFrame, curve: str, given: Floats | None
+    ) -> dict[str, Floats]:
+        """A (lines, times) array by name; incidence has one for each cause."""
+        keywords: dict[str, Any] = {} if given is None else {"given": given}
+        if self.cause is not None and curve != "incidence":
+            keywords["cause"] = self.cause
+        if self.path:
+            values = model.along_path(frame, self.times, curve)
+        else:
+            values = getattr(model, curve)(frame, self.times, **keywords)
+        if curve != "incidence":
+            return {curve if self.cause is None else f"{curve}_{self.cause}": values}
+        by_cause = {
+            f"incidence_{cause}": values[:, index]
+            for index, cause in enumerate(model.causes)
+            if self.cause in (None, str(cause))
+        }
+        return by_cause or {"incidence": values[:, 0]}
+
+
+def _label(number: float) -> str:
+    return repr(number).removesuffix(".0")
+
+
+def _warn(message: str) -> None:
+    warnings.warn(message, DataWarning, stacklevel=2)

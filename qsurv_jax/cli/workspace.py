@@ -1,0 +1,151 @@
+"""The files of one run of a command. Every input passes through here, so no output can replace one."""
+
+import io
+import os
+import sys
+from collections.abc import Hashable, Iterable
+from contextlib import ExitStack, suppress
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import qsurv_jax as qs
+from qsurv_jax.cli.console import note, printable, say, wants_progress
+from qsurv_jax.cli.flags import READING, take
+from qsurv_jax.errors import InputError
+from qsurv_jax.files import atomic_path
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
+
+
+class Workspace:
+    """Checks the destinations at once, before any work that a bad one would waste.
+
+    Args:
+        flags: The command's flags; those for reading files are taken out.
+        out: The file that will be written, if any.
+        model_out: The folder that a model will be saved in, if any.
+    """
+
+    def __init__(self, flags: dict[str, Any], out: Path | None = None, model_out: Path | None = None) -> None:
+        self._reading = take(flags, READING)
+        self._outputs = [_resolved(path) for path in (out, model_out) if path is not None]
+        if out is not None and _resolved(out).exists() and not _resolved(out).is_file():
+            raise InputError(f"{out} exists and is not an ordinary file. Give `--out` the name of a file.")
+        for path in self._outputs:
+            _check_writable(path)
+        if model_out is not None:
+            from qsurv_jax.storage import check_destination
+
+            check_destination(model_out, "model")
+            for other in (out, flags.get("checkpoint")):
+                if other is not None and _resolved(other).is_relative_to(_resolved(model_out)):
+                    raise InputError(f"{model_out} must hold the model alone. Put {other} somewhere else.")
+            if _resolved(model_out) == Path.cwd():
+                raise InputError("A model is a folder of its own. Name one, not the working folder.")
+
+    def read(self, path: Path, image: Hashable | None = None) -> "DataFrame":
+        """A table, with the paths in its `image` column made usable from the working folder."""
+        from qsurv_jax.data.cells import find_column
+
+        self._protect(path)
+        frame = qs.read_table(path, **self._reading)
+        say(f"Read {len(frame):,} rows and {frame.shape[1]:,} columns from {path}.")
+        if image is not None:
+            column = find_column(frame, image)
+            frame[column] = frame[column].map(lambda cell: self._locate(cell, path), na_action="ignore")
+        return frame
+
+    def read_for(self, model: "qs.Model", path: Path) -> "DataFrame":
+        return self.read(path, model._images and model._images.column)
+
+    def load(self, path: Path) -> "qs.Model":
+        self._protect(path)
+        _use_cache()
+        return qs.load(path)
+
+    def fit_keywords(self, path: Path, flags: dict[str, Any]) -> dict[str, Any]:
+        """The keywords of `qs.fit`, `frame` among them. This also readies JAX for training."""
+        keywords = flags | {"progress": wants_progress(flags.get("progress"))}
+        keywords["frame"] = self.read(path, flags.get("image"))
+        if "validation" in flags:
+            keywords["validation"] = self.read(flags["validation"], flags.get("image"))
+        if "pretrained" in flags:
+            self._protect(flags["pretrained"])
+        if "image" not in flags:  # One device's convolutions use every core already.
+            with suppress(InputError):  # JAX has started, so its devices are fixed.
+                qs.training.use_all_cores()
+        _use_cache()
+        return keywords
+
+    def _locate(self, cell: Any, table: Path) -> Any:
+        for folder in (table.expanduser().parent, Path()):
+            if os.path.exists(path := folder / os.path.expanduser(str(cell))):  # noqa: PTH110, PTH111 (never raise)
+                self._protect(path)
+                return str(path)
+        return cell
+
+    def _protect(self, path: Path) -> None:
+        source = _resolved(path)
+        for output in self._outputs:
+            same = output.exists() and source.exists() and output.samefile(source)
+            if same or output.is_relative_to(source):
+                raise InputError(f"{path} is an input, and the output would change it. Choose another path.")
+
+
+def write_blocks(blocks: Iterable["DataFrame"], out: Path | None) -> None:
+    """Write one CSV table, given in blocks of rows, to a file or else to standard output."""
+    with ExitStack() as stack:
+        stream = sys.stdout
+        if out is not None:
+            draft = stack.enter_context(atomic_path(out))
+            stream = stack.enter_context(draft.open("w", encoding="utf-8", newline=""))
+        for index, block in enumerate(blocks):
+            text = _csv(block).removeprefix(_csv(block.iloc[:0]) if index else "")
+            stream.write(printable(text) if stream.isatty() else text)
+    if out is not None:
+        say(f"Wrote {out}.")
+
+
+def show(table: "DataFrame", out: Path | None) -> None:
+    """A small table of results: aligned for a terminal, and CSV for a file or a pipe."""
+    if out is None and sys.stdout.isatty():
+        named = any(name is not None for name in table.index.names)
+        print(printable(table.to_string(index=named, float_format="{:.4g}".format)))
+    else:
+        write_blocks([table], out)
+
+
+def save(model: "qs.Model", folder: Path) -> None:
+    model.save(folder)
+    say(f"Saved the model in {folder}.")
+
+
+def _csv(table: "DataFrame") -> str:
+    text = io.StringIO()
+    qs.write_table(table, text)
+    return text.getvalue()
+
+
+def _resolved(path: Path) -> Path:
+    return Path(os.path.realpath(os.path.expanduser(path)))  # noqa: PTH111 (never raises)
+
+
+def _check_writable(path: Path) -> None:
+    folder = next((parent for parent in path.parents if parent.exists()), path)
+    if not folder.is_dir() or not os.access(folder, os.W_OK | os.X_OK):
+        problem = "is not writable" if folder.is_dir() else "is not a folder"
+        raise InputError(f"{path} cannot be written: {folder} {problem}. Choose another path.")
+
+
+def _use_cache() -> None:
+    import jax
+
+    qs.training.use_compilation_cache()
+    folder = jax.config.jax_compilation_cache_dir  # type: ignore[attr-defined]
+    try:
+        if folder and "://" not in folder:
+            _check_writable(_resolved(Path(folder) / "entry"))
+    except (InputError, OSError):
+        jax.config.update("jax_compilation_cache_dir", None)
+        note(f"Compiled programs cannot be kept in {folder}, so each run compiles afresh.")
