@@ -3,6 +3,10 @@ from . import methods as methods
 from . import metrics as metrics
 from . import networks as networks
 from . import training as training
+from .analysis.clusters import hazard_clusters as hazard_clusters
+from .analysis.comparison import compare as compare
+from .analysis.effects import hazard_ratio as hazard_ratio
+from .analysis.effects import importance as importance
 from .data.simulators import SIMULATORS as SIMULATORS
 from .data.simulators import simulate as simulate
 from .data.splits import assign_folds as assign_folds
@@ -12,6 +16,7 @@ from .errors import DataWarning as DataWarning
 from .errors import InputError as InputError
 from .errors import MetricWarning as MetricWarning
 from .errors import TrainingWarning as TrainingWarning
+from .estimator import SurvivalEstimator as SurvivalEstimator
 from .files import atomic_path as atomic_path
 from .fitting import fit as fit
 from .fitting import fit_many as fit_many
@@ -23,6 +28,7 @@ from .quadrature import cumulative_hazard as cumulative_hazard
 from .quadrature import gauss_legendre as gauss_legendre
 from .quadrature import quadrature_error_bound as quadrature_error_bound
 from .reference import fit_reference as fit_reference
+from .report import plots as plots
 from .search import tune as tune
 from .search import tune_many as tune_many
 from .settings import Settings as Settings
