@@ -35,10 +35,15 @@ class Scorer:
     """A model's predictions on a frame, ready to be scored under any weighting of the rows.
 
     Calling it with `outcome`, or a bootstrap resample of that, gives an array (rows of `table`, `METRICS`).
+    `points` thins every grid of times to that many, for resamples that need only the scores' spread.
     """
 
     def __init__(
-        self, model: "Predictor", frame: pd.DataFrame, horizons: dict[str, float] | None = None
+        self,
+        model: "Predictor",
+        frame: pd.DataFrame,
+        horizons: dict[str, float] | None = None,
+        points: int | None = None,
     ) -> None:
         check_frame(frame)
         self._model, self._frame = model, frame
@@ -56,9 +61,13 @@ class Scorer:
         self._last, first = order[ends], order[np.append(0, ends[:-1] + 1)]
         self._subjects = replace(self._rows[self._last], entry=self._rows.entry[first])
 
-        self._event_times = _event_times(self._rows)
+        self._event_times = _thinned(_event_times(self._rows), points or max(HELD_VALUES // len(frame), 500))
         self._ranked = {cause: self._predicted(cause, self._event_times, False) for cause in self._causes}
-        self._grids = [metrics.integration_times(self._subjects, end) for end in self.horizons.values()]
+        grids = [metrics.integration_times(self._subjects, end) for end in self.horizons.values()]
+        # The AUC's time stays in each grid.
+        self._grids = [
+            np.union1d(_thinned(grid, points), grid[grid < self._subjects.time.max()][-1:]) for grid in grids
+        ]
         self._scored = {
             cause: [self._predicted(cause, grid, self._paths) for grid in self._grids]
             for cause in self._causes
@@ -113,7 +122,12 @@ class Scorer:
 
 
 def _event_times(outcome: Outcome) -> Floats:
-    """Where concordance reads the curves: at each event time, or on large tables at evenly ranked ones."""
-    times = np.unique(outcome.time[outcome.event > 0] if outcome.event.any() else outcome.time)
-    most = max(HELD_VALUES // len(outcome), 500)
-    return times if len(times) <= most else times[np.linspace(0, len(times) - 1, most).astype(int)]
+    """Where concordance reads the curves."""
+    return np.unique(outcome.time[outcome.event > 0] if outcome.event.any() else outcome.time)
+
+
+def _thinned(times: Floats, most: int | None) -> Floats:
+    """At most that many of the times, evenly ranked, with both ends."""
+    if most is None or len(times) <= most:
+        return times
+    return times[np.linspace(0, len(times) - 1, most).astype(int)]

@@ -14,7 +14,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from qsurv_jax.data.cells import find_column, refuse
-from qsurv_jax.networks import ResNet18, load_resnet18
+from qsurv_jax.networks import Network, ResNet18, load_resnet18
 from qsurv_jax.settings import whole_number
 from qsurv_jax.training.trainer import initial_variables
 
@@ -78,9 +78,11 @@ class ImageInput:
         """Fix the backbone, and return the images' features, standardised on the first `training_rows`."""
         if pretrained is None:
             example = np.zeros((2, self.size, self.size, self.channels), np.float32)
-            variables = jax.device_get(initial_variables(backbone or ResNet18(), np.uint32(seed), example))
+            variables = jax.device_get(initial_variables(_extractor(backbone), np.uint32(seed), example))
         else:
-            variables = load_resnet18(pretrained, self.channels)
+            variables = {
+                name: {"backbone": part} for name, part in load_resnet18(pretrained, self.channels).items()
+            }
         unscaled = replace(self, frozen={"variables": variables, "centre": 0, "scale": 1})
         features = unscaled.features(keys, backbone)
         centre, scale = features[:training_rows].mean(axis=0), features[:training_rows].std(axis=0)
@@ -91,11 +93,20 @@ class ImageInput:
 
     def features(self, keys: NDArray[Any], backbone: nn.Module | None) -> NDArray[np.float32]:
         """What the frozen backbone makes of each image."""
-        embed = partial(_embed, backbone or ResNet18(), jax.device_put(self.frozen["variables"]))
+        embed = partial(_embed, _extractor(backbone), jax.device_put(self.frozen["variables"]))
         features = np.concatenate([np.asarray(embed(block)) for block in self.blocks(keys)])[: len(keys)]
         return (features - self.frozen["centre"]) / self.frozen["scale"]
 
 
+class _Unchanged(nn.Module):
+    def __call__(self, embedding: Any) -> Any:
+        return embedding
+
+
+def _extractor(backbone: nn.Module | None) -> Network:
+    return Network(backbone or ResNet18(), _Unchanged())
+
+
 @partial(jax.jit, static_argnums=0)
-def _embed(backbone: nn.Module, variables: Any, images: Any) -> Any:
-    return backbone.apply(variables, images)
+def _embed(network: Network, variables: Any, images: Any) -> Any:
+    return network.apply(variables, images)

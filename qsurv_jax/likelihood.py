@@ -3,11 +3,12 @@
 from collections.abc import Callable
 
 import jax.numpy as jnp
+import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float, PyTree
 
 from qsurv_jax.errors import InputError
-from qsurv_jax.quadrature import LogHazard, as_interval, for_each_row, integrate, node_times
+from qsurv_jax.quadrature import LogHazard, as_interval, for_each_row, gauss_legendre, integrate
 
 RowLogHazard = Callable[[Float[Array, "n t"]], Float[Array, "n causes t"]]
 
@@ -16,8 +17,14 @@ def exit_and_integral(
     log_hazard: RowLogHazard, entry: Float[Array, "n"], time: Float[Array, "n"], nodes: int
 ) -> tuple[Float[Array, "n causes"], Float[Array, "n causes"]]:
     """The log-hazard at each row's exit, and the hazard's integral over its interval, from one call."""
-    values = log_hazard(jnp.concatenate([node_times(entry, time, nodes), time[:, None]], axis=1))
-    return values[..., -1], integrate(values[..., :-1], time - entry)
+    # The exit is one more node, of weight zero: on a CPU, slicing it off would cost more than the rest.
+    points, weights = (
+        np.append(part, last) for part, last in zip(gauss_legendre(nodes), (1, 0), strict=True)
+    )
+    is_exit, span = weights == 0, (time - entry)[:, None]
+    values = log_hazard(jnp.where(is_exit, time[:, None], entry[:, None] + span * points))
+    at_exit = jnp.sum(jnp.where(is_exit, values, 0), axis=-1)
+    return at_exit, integrate(jnp.where(is_exit, 0, values), time - entry, weights)
 
 
 def row_nll(

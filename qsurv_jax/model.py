@@ -15,6 +15,7 @@ from numpy.typing import ArrayLike, NDArray
 from qsurv_jax import saving
 from qsurv_jax.architecture import build_method, build_network
 from qsurv_jax.curves import Curves, Floats
+from qsurv_jax.data.cells import find_column
 from qsurv_jax.data.cohort import check_frame, fingerprints
 from qsurv_jax.errors import InputError, check_choice
 from qsurv_jax.image_input import ImageInput, Reader
@@ -99,9 +100,9 @@ class Model(Predictor):
     def was_fitted_on(self, frame: pd.DataFrame) -> NDArray[np.bool_]:
         """Which rows have the covariates and outcome of a row that the fit used, for training or validation."""
         check_frame(frame)
-        return np.isin(
-            fingerprints(self._encoder.transform(frame), self._columns.read(frame)), self._fingerprints
-        )
+        images = None if self._images is None else frame[find_column(frame, self._images.column)]
+        hashes = fingerprints(self._encoder.transform(frame), self._columns.read(frame), images)
+        return np.isin(hashes, self._fingerprints)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the model as one directory, atomically. It replaces only an earlier model or an empty folder."""

@@ -18,6 +18,7 @@ from qsurv_jax.inference import input_blocks, member_pieces
 from qsurv_jax.methods import METHODS, Method
 from qsurv_jax.model import Model
 from qsurv_jax.networks import load_resnet18
+from qsurv_jax.networks.network import describe
 from qsurv_jax.outcome import Outcome
 from qsurv_jax.presets import choose_settings
 from qsurv_jax.settings import SETTING_NAMES, whole_number
@@ -77,25 +78,26 @@ class Preparation:
 
         encoder = cohort.encoder(options.features, options.categorical, settings.scaling, options.image)
         x = np.concatenate([encoder.transform(frame) for frame in cohort.frames])
-        hashes = fingerprints(x, outcome)
-        images, keys, backbone = None, np.zeros(len(x)), options.backbone
+        images, keys, backbone = None, None, options.backbone
         if options.image is not None:
             images = ImageInput.survey(
                 cohort.frames[0], options.image, options.image_size, options.image_reader
             )
             keys = np.concatenate([images.keys(frame) for frame in cohort.frames])
-            if options.frozen:
-                rows = len(cohort.frames[0])
-                images, features = images.freeze(keys, rows, backbone, options.pretrained, options.seed)
-                x, backbone = np.hstack([features, x]), None
+        hashes = fingerprints(x, outcome, keys)
+        if images is not None and keys is not None and options.frozen:
+            rows = len(cohort.frames[0])
+            images, features = images.freeze(keys, rows, backbone, options.pretrained, options.seed)
+            x, backbone = np.hstack([features, x]), None
 
         # One order whatever the table's, so that shuffling its rows or changing the unit changes nothing.
         max_time = float(outcome.time.max())
         scaled = scaled_outcome(outcome, max_time)
         direction = np.random.default_rng(0).normal(size=x.shape[1]).astype(np.float32)
         projection = np.einsum("ij,j->i", x, direction)  # Unlike BLAS, it rounds a row the same anywhere.
-        order = np.lexsort((scaled.weight, scaled.entry, projection, scaled.event, scaled.time))
-        x, scaled, self._keys = x[order], scaled[order], keys[order]
+        ties = [] if keys is None else [keys.astype(str)]
+        order = np.lexsort((*ties, scaled.weight, scaled.entry, projection, scaled.event, scaled.time))
+        x, scaled, self._keys = x[order], scaled[order], np.zeros(0) if keys is None else keys[order]
 
         stream, pretrained = None, {}
         if images is not None and learned_images:
@@ -119,7 +121,7 @@ class Preparation:
         )
         if options.checkpoint is not None:
             folder = Path(options.checkpoint).expanduser()
-            self.run = replace(self.run, checkpoint=folder, fingerprint=self._fingerprint())
+            self.run = replace(self.run, checkpoint=folder, fingerprint=self._fingerprint(options.backbone))
         parts = cohort.columns, encoder, cohort.follow_up, max_time, settings
         self._untrained = Model(*parts, (), images, options.backbone, np.unique(hashes), cohort.reading)
 
@@ -138,19 +140,19 @@ class Preparation:
         constants = _float32(run.method.calibrate(run.constants, run.outcome, masses()))
         return member | {"constants": constants, "history": trained.history, "best_epoch": trained.best_epoch}
 
-    def _fingerprint(self) -> str:
+    def _fingerprint(self, backbone: Any) -> str:
         run = self.run
         details = [
             vars(run.settings),
             [member.seed for member in run.members],
-            list(map(str, self._keys[: 10**5])),
+            list(map(str, self._keys)),
         ]
         arrays = {"x": run.x, "validation": run.members[0].validation, **vars(run.outcome)}
         weights = {
             "/".join(path): np.asarray(leaf)
             for path, leaf in traverse_util.flatten_dict(run.pretrained).items()
         }
-        shapes = run.images and run.images.shape, type(run.network.backbone).__name__
+        shapes = run.images and run.images.shape, describe(backbone)
         return digest([details, shapes], arrays | weights)
 
 

@@ -42,12 +42,11 @@ def node_times(entry: Float[Array, "n"], time: Float[Array, "n"], nodes: int) ->
 
 
 def integrate(
-    log_values: Float[Array, "n causes nodes"], span: Float[Array, "n"]
+    log_values: Float[Array, "n causes nodes"], span: Float[Array, "n"], weights: NDArray[np.float64]
 ) -> Float[Array, "n causes"]:
-    """The integral of a positive function over each row's span, from its logarithm at `node_times`."""
+    """The integral of a positive function over each row's span, from its logarithm at the nodes."""
     # An empty span has all its nodes at one time, where the function may be infinite.
-    log_values = jnp.where(span[:, None, None] == 0, 0, log_values)
-    return span[:, None] * (jnp.exp(log_values) @ gauss_legendre(log_values.shape[-1])[1])
+    return span[:, None] * (jnp.exp(jnp.where(span[:, None, None] == 0, 0, log_values)) @ weights)
 
 
 def as_interval(entry: ArrayLike | None, time: ArrayLike) -> tuple[Array, Array]:
@@ -98,9 +97,10 @@ def cumulative_hazard(
     """
     entry, time = as_interval(entry, time)
     values = for_each_row(log_hazard, params, x, node_times(entry, time, nodes))
-    if values.ndim == 2:
-        return integrate(values[:, None], time - entry)[:, 0]
-    return integrate(values, time - entry)
+    integral = integrate(
+        values if values.ndim == 3 else values[:, None], time - entry, gauss_legendre(nodes)[1]
+    )
+    return integral if values.ndim == 3 else integral[:, 0]
 
 
 def quadrature_error_bound(time: ArrayLike, max_derivative: ArrayLike, *, nodes: int = 15) -> Array:

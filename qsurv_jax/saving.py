@@ -10,6 +10,7 @@ from qsurv_jax.data.encoding import Encoder
 from qsurv_jax.data.outcomes import OutcomeColumns
 from qsurv_jax.errors import InputError
 from qsurv_jax.image_input import ImageInput, Reader
+from qsurv_jax.networks.network import describe
 from qsurv_jax.outcome import Outcome
 from qsurv_jax.settings import Settings
 from qsurv_jax.storage import read_bundle, write_bundle
@@ -26,7 +27,8 @@ def write_model(path: str | os.PathLike[str], model: dict[str, Any]) -> None:
         "encoder": model["_encoder"].to_json(),
         "max_time": model["max_time"],
         "reading": model["_reading"],
-        "backbone": backbone and type(backbone).__name__,
+        "backbone": describe(backbone),
+        "own_image_reader": bool(images and images.reader),
         "images": images
         and {"column": to_plain(images.column), "size": images.size, "channels": images.channels},
     }
@@ -44,12 +46,17 @@ def read_model(
 ) -> dict[str, Any]:
     """Read a model's fields."""
     details, arrays = read_bundle(path, KIND, VERSION)
-    if details["backbone"] != (backbone and type(backbone).__name__):
+    if details["backbone"] != describe(backbone):
         if details["backbone"] is None:
             raise InputError(f"The model in {path} has a built-in backbone. Load it without `backbone=`.")
         raise InputError(
             f"The model in {path} was fitted with a backbone of its own. "
-            f"Load it with `qs.load(path, backbone={details['backbone']}(...))`."
+            f"Load it with `qs.load(path, backbone={details['backbone']})`."
+        )
+    if details["own_image_reader"] and reader is None:
+        raise InputError(
+            f"The model in {path} was fitted with an image reader of its own. "
+            "Load it with `qs.load(path, image_reader=...)`."
         )
     if images := details["images"]:
         shape = images["size"], images["channels"]

@@ -1,7 +1,10 @@
 """A training table, read and checked: what every kind of fit starts from."""
 
+import os
+import zlib
 from collections.abc import Hashable, Iterable
 from dataclasses import dataclass, fields, replace
+from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
@@ -31,11 +34,16 @@ def outcome_columns(keywords: dict[str, Any]) -> OutcomeColumns:
     return OutcomeColumns(**{"time": "time", "event": "event"} | given)
 
 
-def fingerprints(x: NDArray[np.float32], outcome: Outcome) -> NDArray[np.uint64]:
-    """A hash of each row's inputs and outcome, by which a model knows its training rows."""
-    hashes = outcome.time.astype(np.float32).view(np.uint32).astype(np.uint64) + outcome.event.astype(
+def fingerprints(x: NDArray[np.float32], outcome: Outcome, images: Any = None) -> NDArray[np.uint64]:
+    """A hash of each row's inputs and outcome, by which a model knows its training rows.
+
+    An image counts by its file's name alone, since its folder may move.
+    """
+    hashes = outcome.time.astype(np.float32).view(np.uint32) * np.uint64(1024) + outcome.event.astype(
         np.uint64
     )
+    if images is not None:
+        hashes ^= np.array([zlib.crc32(os.fsencode(Path(str(key)).name)) for key in images], np.uint64)
     for column in x.T:
         hashes = (hashes ^ (hashes >> np.uint64(29))) * np.uint64(0x9E3779B97F4A7C15) + column.view(np.uint32)
     return hashes

@@ -16,19 +16,23 @@ PIECES = 256
 
 
 def clock_constants(outcome: Outcome, warp: float) -> Constants:
-    """`bend`, which makes the clock logarithmic past `1 / warp` median event times."""
+    """`bend`, which makes the clock logarithmic past `1 / warp` median event times; nothing if it is linear."""
     times = outcome.time[(outcome.event > 0) & (outcome.time > 0)]
-    return {"bend": max(warp / np.median(times) if len(times) else 0, 1e-6)}
+    return {"bend": max(warp / np.median(times if len(times) else 1), 0.1)} if warp else {}
 
 
 def clock(times: Array, constants: Constants) -> Array:
     """Time as the network reads it, still on [0, 1]."""
-    return jnp.log1p(constants["bend"] * times) / jnp.log1p(constants["bend"])
+    if "bend" not in constants:
+        return times
+    return jnp.log(1 + constants["bend"] * times) / jnp.log(1 + constants["bend"])
 
 
-def smooth_knots(bend: float) -> NDArray[np.float64]:
+def smooth_knots(constants: Constants) -> NDArray[np.float64]:
     """Knots that are densest near zero, where hazards change fastest."""
-    knots = np.expm1(np.linspace(0, 1, PIECES + 1) ** 1.5 * np.log1p(bend))
+    knots = np.linspace(0, 1, PIECES + 1) ** 1.5
+    if "bend" in constants:
+        knots = np.expm1(knots * np.log1p(constants["bend"]))
     return knots / knots[-1]
 
 
@@ -37,7 +41,7 @@ def hazard_constants(outcome: Outcome, warp: float, causes: int = 1) -> Constant
     events = np.bincount(outcome.event, outcome.weight, minlength=causes + 1)[1:]
     exposure = outcome.weight @ (outcome.time - outcome.entry)
     constants = clock_constants(outcome, warp)
-    return constants | {"knots": smooth_knots(constants["bend"]), "log_rate": np.log(events / exposure)}
+    return constants | {"knots": smooth_knots(constants), "log_rate": np.log(events / exposure)}
 
 
 def log_hazard(output: Any, constants: Constants, link: str, times: Array) -> Float[Array, "n causes t"]:

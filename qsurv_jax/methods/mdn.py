@@ -30,7 +30,7 @@ class MDN(Method):
 
     def constants(self, outcome: Outcome) -> Constants:
         return {
-            "knots": smooth_knots(clock_constants(outcome, warp=1)["bend"]),
+            "knots": smooth_knots(clock_constants(outcome, warp=1)),
             # Softplus is not scale-free, so its unit comes from the data rather than from the user.
             "unit": np.mean(outcome.time),
             # The density at time zero is zero, so such rows are read at half the next time.

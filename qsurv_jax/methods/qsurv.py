@@ -4,12 +4,16 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
+import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
 
 from qsurv_jax.likelihood import exit_and_integral, row_nll
 from qsurv_jax.methods.base import Batch, Constants, Method, Pieces
 from qsurv_jax.methods.continuous import hazard_constants, hazard_pieces, log_hazard
 from qsurv_jax.outcome import Outcome
+
+PENALTY_POINTS = 17
 
 
 @dataclass(frozen=True)
@@ -20,6 +24,8 @@ class QSurv(Method):
     link: str = "softplus"
     causes: int = 1
     warp: float = 0.0
+    smoothness: float = 0.0
+    shrinkage: float = 0.0
 
     reads_time = True
     supports = frozenset({"entry", "weight", "causes"})
@@ -29,11 +35,27 @@ class QSurv(Method):
         return self.causes
 
     def constants(self, outcome: Outcome) -> Constants:
-        return hazard_constants(outcome, self.warp, self.causes)
+        constants = hazard_constants(outcome, self.warp, self.causes)
+        if self.smoothness or self.shrinkage:
+            # Priors on the whole likelihood, so their pull on the mean loss fades as the rows grow.
+            constants["prior"] = np.array([self.smoothness, self.shrinkage]) / len(outcome)
+        return constants
 
     def loss(self, output: Any, batch: Batch, constants: Constants) -> Array:
         at = partial(log_hazard, output, constants, self.link)
         return row_nll(*exit_and_integral(at, batch.entry, batch.time, self.nodes), batch.event)
+
+    def penalty(self, output: Any, batch: Batch, constants: Constants) -> Array | float:
+        """Integrals over the clock of the output's squared curvature, and of its slope's squared departure
+        from the batch's mean slope. Where few rows are at risk they continue the trend, in parallel."""
+        if "prior" not in constants:
+            return 0.0
+        differences = np.diff(np.eye(PENALTY_POINTS), axis=1) * (PENALTY_POINTS - 1)
+        slope = output(jnp.linspace(0, 1, PENALTY_POINTS)) @ differences
+        curvature = slope @ differences[:-1, :-1]
+        departure = slope - jnp.tensordot(batch.weight / jnp.sum(batch.weight), slope, 1)
+        smoothness, shrinkage = constants["prior"]
+        return smoothness * jnp.mean(curvature**2, (1, 2)) + shrinkage * jnp.mean(departure**2, (1, 2))
 
     def pieces(self, output: Any, constants: Constants) -> Pieces:
         return hazard_pieces(output, constants, self.link)

@@ -35,7 +35,7 @@ class SODEN(Method):
             times = (entry + share * span)[:, None]
             return span[:, None] * jnp.exp(log_hazard(output, constants, self.link, times)[..., 0])
 
-        clock = {name: constants[name] for name in ("bend", "log_rate")}
+        clock = {name: value for name, value in constants.items() if name != "knots"}  # Less for the adjoint.
         solution = diffrax.diffeqsolve(
             diffrax.ODETerm(slope),
             diffrax.Dopri5(),

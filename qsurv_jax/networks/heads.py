@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax.tree_util import Partial
 from jaxtyping import Array, Float
 
-from qsurv_jax.networks.layers import ACTIVATIONS, affine, dense, uniform
+from qsurv_jax.networks.layers import ACTIVATIONS, affine, dense, matmul, uniform
 from qsurv_jax.networks.table import chebyshev_points, interpolate
 from qsurv_jax.networks.time import TimeNetwork
 
@@ -83,7 +83,7 @@ class LoRAHead(TimeHead):
         down = self.param("down", partial(uniform, max(inputs, 1) ** -0.5), (inputs, self.rank))
         up = self.param("up", nn.initializers.zeros, (self.rank, self.width), jnp.float32)
         static = embedding @ (base @ readout) + (base_bias @ readout + readout_bias)
-        return self._fold(static, (embedding @ down)[:, None] * (up @ readout).T)
+        return self._fold(static, matmul(embedding, down)[:, None] * (up @ readout).T)
 
 
 class FiLMHead(TimeHead):
@@ -109,7 +109,7 @@ class ConcatHead(TimeHead):
 
 def _joined(activation: str, static: Array, slope: Array, readout: Array, bias: Array, times: Array) -> Array:
     hidden = ACTIVATIONS[activation](static[:, None] + times[..., None] * slope)
-    return jnp.swapaxes(hidden @ readout + bias, 1, 2)
+    return jnp.swapaxes(matmul(hidden, readout) + bias, 1, 2)
 
 
 TIME_HEADS: dict[str, type[TimeHead]] = {"lora": LoRAHead, "film": FiLMHead, "concat": ConcatHead}

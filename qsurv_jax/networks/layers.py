@@ -48,9 +48,25 @@ def affine(module: nn.Module, name: str, inputs: int, outputs: int, gain: float 
     )
 
 
+@jax.custom_jvp
+def matmul(x: Array, kernel: Array) -> Array:
+    """`x @ kernel`, with a gradient that a CPU computes several times faster.
+
+    XLA's quick matrix kernels take no transposed left operand, so the derivative transposes `x` outright.
+    """
+    return x @ kernel
+
+
+@matmul.defjvp
+def _matmul_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
+    (x, kernel), (x_dot, kernel_dot) = primals, tangents
+    transposed = jax.lax.optimization_barrier(jnp.moveaxis(x, -1, 0))
+    return x @ kernel, x_dot @ kernel + jnp.tensordot(transposed, kernel_dot, (0, 0))
+
+
 def dense(module: nn.Module, name: str, x: Array, outputs: int, gain: float = 1.0) -> Array:
     kernel, bias = affine(module, name, x.shape[-1], outputs, gain)
-    return x @ kernel + bias
+    return matmul(x, kernel) + bias
 
 
 def drop(x: Float[Array, "n width"], rate: ArrayLike, key: Array, axis_name: str | None) -> Array:

@@ -1,6 +1,7 @@
 """A backbone and a head, joined."""
 
 import inspect
+from dataclasses import fields
 from typing import Any
 
 import flax.linen as nn
@@ -11,10 +12,27 @@ from jaxtyping import Array, PyTree
 from qsurv_jax.networks.layers import drop
 
 
-def _embed(backbone: nn.Module, x: PyTree, mode: dict[str, Any]) -> Array:
+def embed(backbone: nn.Module, x: PyTree, mode: dict[str, Any]) -> Array:
     """Call a backbone with those of the keywords that it takes, so that any Flax module will do."""
     takes = inspect.signature(backbone.__call__).parameters
-    return backbone(x, **{name: value for name, value in mode.items() if name in takes})
+    return backbone(x, **{name: value for name, value in ({"train": False} | mode).items() if name in takes})
+
+
+def describe(backbone: nn.Module | None) -> str | None:
+    """A user's backbone as text: its class, and those of its fields whose text is the same in any process."""
+    if backbone is None:
+        return None
+    values = {
+        field.name: getattr(backbone, field.name)
+        for field in fields(backbone)
+        if field.name not in ("parent", "name")
+    }
+    plain = {
+        name: value
+        for name, value in values.items()
+        if all(isinstance(leaf, int | float | str) for leaf in jax.tree.leaves(value))
+    }
+    return f"{type(backbone).__name__}({', '.join(f'{name}={value!r}' for name, value in plain.items())})"
 
 
 class Network(nn.Module):
@@ -32,7 +50,7 @@ class Network(nn.Module):
     skip: bool = False
 
     def __call__(self, x: PyTree, **mode: Any) -> Any:
-        embedding = _embed(self.backbone, x, mode)
+        embedding = embed(self.backbone, x, mode)
         if self.skip:
             embedding = jnp.concatenate([embedding, x], axis=-1)
         if mode.get("axis_name") is not None:
@@ -58,9 +76,9 @@ class ImageBackbone(nn.Module):
     ) -> Array:
         images, covariates = x
         mode = {"train": train, "dropout": dropout, "mask": mask, "axis_name": axis_name}
-        features = _embed(self.images, images, mode)
+        features = embed(self.images, images, mode)
         if train and dropout is not None:
             features = drop(features, dropout, self.make_rng("dropout"), axis_name)
         if covariates.shape[-1] == 0:
             return features
-        return jnp.concatenate([features, _embed(self.covariates, covariates, mode)], axis=-1)
+        return jnp.concatenate([features, embed(self.covariates, covariates, mode)], axis=-1)

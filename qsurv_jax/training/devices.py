@@ -45,8 +45,14 @@ def join_hosts(coordinator: str | None = None, hosts: int | None = None, index: 
         index: This process's number, from 0.
     """
     jax.config.update("jax_cpu_collectives_implementation", "gloo")
+    # That service would swallow SIGTERM; checkpoints and finished cells are already on disk.
+    jax.config.update("jax_enable_preemption_service", False)
     # A coordinator on loopback has no reason to listen on any other interface.
     local = coordinator is not None and coordinator.startswith(("localhost:", "127.0.0.1:"))
     jax.distributed.initialize(
-        coordinator, hosts, index, coordinator_bind_address=coordinator if local else None
+        coordinator,
+        hosts,
+        index,
+        cluster_detection_method=None if None in (coordinator, hosts, index) else "deactivate",
+        coordinator_bind_address=coordinator if local else None,
     )

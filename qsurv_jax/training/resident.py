@@ -71,13 +71,20 @@ def _epochs(
 
 
 @lru_cache(maxsize=128)
-def _program(trainer: Trainer, devices: tuple[Any, ...]) -> Callable[..., Any]:
+def _program(
+    trainer: Trainer, devices: tuple[Any, ...], structure: Any, leaves: tuple[Any, ...]
+) -> Callable[..., Any]:
+    """The compiled call for arguments of this structure, and leaves of these shapes and types."""
+    on_cpu = devices[0].platform == "cpu"
+
     def members(x: Array, table: Array, constants: Constants, count: Array, lanes: PyTree) -> PyTree:
         member = partial(_epochs, trainer, x, table, constants, count)
         # A CPU gains nothing from batching members, and in turn each can stop at its own epoch.
-        return jax.lax.map(member, lanes) if devices[0].platform == "cpu" else jax.vmap(member)(lanes)
+        return jax.lax.map(member, lanes) if on_cpu else jax.vmap(member)(lanes)
 
-    return jax.pmap(members, AXIS, devices=devices)
+    lowered = jax.pmap(members, AXIS, devices=devices).lower(*structure.unflatten(leaves))
+    # Matrix products are library calls, and the rest runs as fast at this level, which compiles sooner.
+    return lowered.compile({"xla_backend_optimization_level": 1} if on_cpu else None)
 
 
 def _stacked(trees: Sequence[PyTree]) -> PyTree:
@@ -131,10 +138,11 @@ def advance(grid: list[list[Lane | None]], devices: tuple[Any, ...]) -> Iterator
         validation = _padded(lane.validation, validation_shape, PADDING)
         return lane.state, lane.controls, _padded(training, training_shape, PADDING), validation
 
-    program = _program(lanes[0].trainer, devices)
     while any(lane.running for lane in lanes):
         inputs = _stacked([_stacked([arguments(lane) for lane in row]) for row in grid])
-        outputs = jax.device_get(program(*data, np.full(len(grid), count, np.int32), inputs))
+        leaves, structure = jax.tree.flatten(call := (*data, np.full(len(grid), count, np.int32), inputs))
+        shapes = tuple(jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in leaves)
+        outputs = jax.device_get(_program(lanes[0].trainer, devices, structure, shapes)(*call))
         for device, row in enumerate(grid):
             for place, lane in enumerate(row):
                 if lane is not None:

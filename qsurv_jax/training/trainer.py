@@ -52,7 +52,8 @@ class State(NamedTuple):
         return (self.epoch <= controls.epochs) & (self.epoch - 1 - self.best_epoch < controls.patience)
 
 
-@partial(jax.jit, static_argnums=0)
+# It runs for an instant, so optimising it would only cost time.
+@partial(jax.jit, static_argnums=0, compiler_options={"xla_backend_optimization_level": 0})
 def initial_variables(network: Network, seed: Array, example: PyTree) -> Variables:
     return network.init(jax.random.key(seed), example)
 
@@ -132,7 +133,7 @@ class Trainer:
         better = untrained | (jnp.isfinite(validation_loss) & (validation_loss < state.best_loss))
         new = (
             _candidate(state),
-            jnp.where(untrained, validation_loss + DIVERGED, validation_loss),
+            jnp.nan_to_num(validation_loss + DIVERGED * untrained, nan=jnp.inf),
             state.epoch,
         )
         old = state.best, state.best_loss, state.best_epoch
