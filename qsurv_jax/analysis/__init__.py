@@ -1,0 +1,1 @@
+"""What a fitted model says about covariates and rows, and whether it beats the classical models."""

@@ -1,0 +1,52 @@
+"""Whether K quadrature nodes were enough for the hazard that was learnt."""
+
+import numpy as np
+import pandas as pd
+
+from qsurv_jax.analysis import probing
+from qsurv_jax.curves import Curves, Floats, all_causes
+from qsurv_jax.methods import METHODS
+from qsurv_jax.model import Model
+from qsurv_jax.predictor import Predictor
+from qsurv_jax.quadrature import gauss_legendre
+
+TOLERANCE = 0.01
+"""K is enough if 99% of rows have a smaller error: about 1% of a row's likelihood."""
+MOST_ROWS, MOST_IMAGES = 2000, 128
+
+
+def nodes_used(model: Predictor) -> int | None:
+    """The model's K, or None if its method has no quadrature."""
+    if isinstance(model, Model) and hasattr(METHODS[model.settings.method], "nodes"):
+        return model.settings.nodes
+    return None
+
+
+def checked_rows(model: Predictor) -> int:
+    return MOST_ROWS if probing.image_column(model) is None else MOST_IMAGES
+
+
+def quadrature_errors(model: Predictor, frame: pd.DataFrame, nodes: int, seed: int = 0) -> pd.DataFrame:
+    """The `median` and `99th percentile` over rows of |quadrature - exact cumulative hazard|, by K.
+
+    Each row is integrated over its own interval, within the fit's follow-up. In an ensemble a row has the
+    error of its worst member, since each was trained alone and their errors could cancel.
+    """
+    outcome = model._columns.read(frame)
+    rows = probing.sample_rows(outcome.weight, checked_rows(model), seed)
+    start, stop = (np.minimum(at[None, rows] / model.max_time, 1) for at in (outcome.entry, outcome.time))
+    counts = sorted({1, 2, 3, 5, 8, 15, 30, nodes, 2 * nodes})
+
+    def errors(curves: Curves, block: slice) -> Floats:
+        begin, span = start[:, block], (stop - start)[:, block]
+        exact = all_causes(curves.cumulative_hazard(stop[:, block], begin))
+        sums = [
+            weights @ all_causes(curves.hazard(begin + points[:, None] * span))
+            for points, weights in map(gauss_legendre, counts)
+        ]
+        return np.abs(span * sums - exact)
+
+    sample = frame.iloc[rows]
+    worst = np.max([each._collect(sample, errors, len(counts)) for each in probing.members(model)], axis=0)
+    summary = np.quantile(worst, [0.5, 0.99], axis=0).T
+    return pd.DataFrame(summary, pd.Index(counts, name="nodes"), ["median", "99th percentile"])

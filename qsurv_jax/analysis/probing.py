@@ -1,0 +1,117 @@
+"""What the analyses share: default times, samples of rows, and hazards that can be compared."""
+
+from collections.abc import Hashable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike, NDArray
+
+from qsurv_jax.curves import Curves, Floats
+from qsurv_jax.data import cells
+from qsurv_jax.data.cohort import check_frame
+from qsurv_jax.errors import InputError
+from qsurv_jax.methods import METHODS
+from qsurv_jax.model import Model
+from qsurv_jax.predictor import Predictor, _numbers
+from qsurv_jax.reference import Reference
+from qsurv_jax.settings import whole_number
+
+TIMES = 100
+WINDOW = 0.025
+"""A Breslow hazard is averaged over this share of follow-up on each side of a time."""
+
+
+def check_rows(model: Predictor, frame: pd.DataFrame) -> None:
+    if not isinstance(model, Predictor):
+        raise InputError(f"`model` must be a fitted model, not {type(model).__name__}. See `qs.fit`.")
+    check_frame(frame)
+    if not len(frame):
+        raise InputError("The table has no rows.")
+
+
+def generator(seed: int) -> np.random.Generator:
+    return np.random.default_rng(whole_number("seed", seed, 0, 2**32 - 1))
+
+
+def members(model: Predictor) -> tuple[Predictor, ...]:
+    return model.members if isinstance(model, Model) else (model,)
+
+
+def image_column(model: Predictor) -> Hashable | None:
+    return model._images.column if isinstance(model, Model) and model._images is not None else None
+
+
+def event_time_quantiles(model: Predictor, levels: ArrayLike) -> Floats:
+    """Of the fitted rows' events after time zero."""
+    outcome = model.outcome
+    times = outcome.time[(outcome.event > 0) & (outcome.time > 0)]
+    return np.quantile(times if len(times) else [model.max_time], np.asarray(levels, float))
+
+
+def events_come_early(model: Predictor) -> bool:
+    """Whether half the events crowd into the start of follow-up, so that time reads best on a log scale."""
+    first, median, last = event_time_quantiles(model, [0.01, 0.5, 0.98])
+    return bool(median - first < (last - first) / 8)
+
+
+def chosen_times(model: Predictor, times: ArrayLike | None) -> Floats:
+    """The caller's times, or else a grid over the stretch in which the fit saw events."""
+    if times is not None:
+        if not len(values := _numbers("times", times)):
+            raise InputError("`times` is empty. Give at least one time, or leave it out.")
+        return values
+    first, last = event_time_quantiles(model, [0.01, 0.98])
+    if first == last:
+        first, last = model.max_time / TIMES, model.max_time
+    return np.geomspace(first, last, TIMES) if events_come_early(model) else np.linspace(first, last, TIMES)
+
+
+def case_weights(model: Predictor, frame: pd.DataFrame) -> Floats:
+    """The fit's weight column if the frame has it, and otherwise ones."""
+    name = model._columns.weight
+    if name is None or cells.fold(name) not in map(cells.fold, frame.columns):
+        return np.ones(len(frame))
+    column = frame[cells.find_column(frame, name)]
+    weight = cells.finite_numbers(column)
+    cells.refuse(column, ~(weight >= 0), "is missing or negative", "Correct those cells.")
+    if not weight.any():
+        raise InputError(f"Column {name!r} is zero in every row. Some weights must be positive.")
+    return weight
+
+
+def sample_rows(weight: Floats, most: int, seed: int) -> NDArray[np.intp]:
+    """The positions, in order, of up to `most` rows that have weight."""
+    random, rows = generator(seed), np.flatnonzero(weight)
+    return rows if len(rows) <= most else np.sort(random.choice(rows, most, replace=False))
+
+
+def readable_hazard(model: Predictor, frame: pd.DataFrame, times: Floats, cause: Any = None) -> Floats:
+    """The model's hazard. A Breslow baseline is a spike at each event, so it is averaged over a window."""
+    source = model.source if isinstance(model, Remembered) else model
+    if isinstance(source, Reference) or (
+        isinstance(source, Model) and METHODS[source.settings.method].case_control
+    ):
+        reach = np.minimum(WINDOW * model.max_time, np.where(times > 0, times / 2, np.inf))
+        edges = np.stack([np.maximum(times - reach, 0), times + reach])
+        before, after = np.hsplit(model.cumulative_hazard(frame, edges.ravel(), cause=cause), 2)
+        return np.maximum(after - before, 0) / (edges[1] - edges[0])
+    return model.hazard(frame, times, cause=cause)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Remembered(Predictor):
+    """A model that keeps its curves for one frame, so that many questions cost one pass of the network."""
+
+    source: Predictor
+    _frame: pd.DataFrame
+    _kept: tuple[Curves, ...]
+
+    def _curves(self, frame: pd.DataFrame) -> Iterator[Curves]:
+        return iter(self._kept) if frame is self._frame else self.source._curves(frame)
+
+
+def remember(model: Predictor, frame: pd.DataFrame) -> Remembered:
+    parts = model._columns, model._encoder, model.outcome, model.max_time
+    return Remembered(*parts, model, frame, tuple(model._curves(frame)))
