@@ -15,7 +15,7 @@ from qsurv_jax.data.covariates import Column
 from qsurv_jax.errors import DataWarning, InputError, check_choice, suggestion
 from qsurv_jax.predictor import Predictor
 
-MOST_ROWS, FEWEST_ROWS = 1000, 16
+MOST_ROWS, MOST_IMAGES, FEWEST_ROWS = 1000, 64, 16
 PREDICTED_ROWS, PREDICTED_IMAGES = 40_000, 1024
 """One call asks the model about no more altered rows than this."""
 CELLS_A_BLOCK = 2**23
@@ -60,7 +60,7 @@ def hazard_ratio(
     at, known = probing.chosen_times(model, times), find_covariate(model, column)
     name, weight = cells.find_column(frame, known.name), probing.case_weights(model, frame)
     levels = _default_values(known, frame[name], weight) if values is None else _checked(known, values)
-    most = PREDICTED_ROWS // len(levels) if probing.image_column(model) is None else 64
+    most = PREDICTED_ROWS // len(levels) if probing.image_column(model) is None else MOST_IMAGES
     rows = probing.sample_rows(weight, int(np.clip(most, FEWEST_ROWS, MOST_ROWS)), seed=0)
     sample, share = frame.iloc[rows].copy(), weight[rows] / weight[rows].sum()
 

@@ -70,7 +70,7 @@ def curves(
     values, few, members = predict(model), len(frame) <= len(style.COLOURS), probing.members(model)
     ax = style.canvas(ax)
     if few:
-        lines = [ax.plot(at, row, color=c, lw=2)[0] for row, c in zip(values, style.COLOURS, strict=False)]
+        lines = ax.plot(at, values.T, lw=2)
         entries: list[tuple[Any, str]] = list(zip(lines, map(style.text, names), strict=True))
         if band and len(members) > 1:
             spread = np.array([predict(member) for member in members])

@@ -40,6 +40,7 @@ def canvas(ax: Axes | None) -> Axes:
         from matplotlib import pyplot  # Only here, so that the report never starts a backend.
 
         ax = pyplot.subplots(figsize=(7, 4.2), layout="constrained")[1]
+        ax.set_prop_cycle(color=COLOURS)
     ax.spines[["top", "right"]].set_visible(False)
     ax.grid(color="#e5e7eb", linewidth=0.6)
     ax.set_axisbelow(True)

@@ -1,0 +1,126 @@
+"""One self-contained HTML page on a fitted model."""
+
+import os
+import warnings
+from importlib import resources
+from pathlib import Path
+from typing import Any
+
+import jinja2
+import numpy as np
+import pandas as pd
+
+from qsurv_jax import metrics
+from qsurv_jax.analysis import probing
+from qsurv_jax.analysis.scoring import check_resamples
+from qsurv_jax.data.cohort import as_follow_up
+from qsurv_jax.errors import DataWarning, InputError, MetricWarning
+from qsurv_jax.files import atomic_path
+from qsurv_jax.model import Model
+from qsurv_jax.outcome import Outcome
+from qsurv_jax.predictor import Predictor
+from qsurv_jax.report import figures
+from qsurv_jax.report.performance import model_name, performance
+from qsurv_jax.report.plots.style import number, text
+from qsurv_jax.report.rows import Rows, choose_rows
+
+MOST_COVARIATES, MOST_WARNINGS = 200, 30
+
+
+def write_report(
+    model: Predictor,
+    frame: pd.DataFrame,
+    path: str | os.PathLike[str],
+    *,
+    training: pd.DataFrame | None = None,
+    title: str | None = None,
+    bootstrap: int = 200,
+    seed: int = 0,
+) -> Path:
+    """Write a page that says how good the model is and what it has learnt, and return its path.
+
+    Rows that the fit saw, and their subjects' other rows, are set aside. If fewer than 20 subjects or 5
+    events remain, all rows are used and the page is marked as being of training rows. Warnings about the data
+    and the metrics are listed on the page.
+
+    Args:
+        model: A fitted model.
+        frame: The rows to judge on, with outcomes. At most 5,000 are used.
+        path: The HTML file, replaced atomically.
+        training: The fit's table, for the Cox model. By default Cox gets the fitted rows in `frame`, if any.
+        title: The page's heading.
+        bootstrap: The number of resamples for the scores' intervals; 0 for none.
+        seed: For resampling, sampling and clustering.
+    """
+    probing.check_rows(model, frame)
+    check_resamples(bootstrap)
+    probing.generator(seed)
+    target = Path(path).expanduser()
+    if target.is_dir():
+        raise InputError(f"{target} is a folder. Name the page's file, as in {target / 'report.html'}.")
+
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", DataWarning)
+        warnings.simplefilter("always", MetricWarning)
+        content = _content(model, choose_rows(model, frame, training, seed), bootstrap, seed)
+    listed = {}
+    for each in caught:
+        if issubclass(each.category, DataWarning | MetricWarning):
+            listed[str(each.message)] = None
+        else:
+            warnings.warn_explicit(each.message, each.category, each.filename, each.lineno)
+
+    source = resources.files("qsurv_jax.report").joinpath("page.html.jinja").read_text(encoding="utf-8")
+    template = jinja2.Template(source, autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True)
+    page = template.render(
+        content, title=title or "Survival model report", warnings=list(listed), most_warnings=MOST_WARNINGS
+    )
+    with atomic_path(target) as draft:
+        draft.write_text(page, encoding="utf-8", errors="replace")
+    return target
+
+
+def _content(model: Predictor, rows: Rows, resamples: int, seed: int) -> dict[str, Any]:
+    kept, covariates = probing.remember(model, rows.frame), model.describe()
+    judged = as_follow_up(rows.outcome, model._columns)
+    counts = [_counts(model, outcome) for outcome in (model.outcome, judged)]
+    image = probing.image_column(model)
+    return {
+        "name": model_name(model),
+        "members": len(probing.members(model)),
+        "status": rows.status,
+        "used": rows.named(),
+        "events": int(np.count_nonzero(rows.outcome.event)),
+        "notes": rows.notes,
+        "resamples": resamples,
+        "seed": seed,
+        "counts": [(what, *(each[what] for each in counts)) for what in counts[0]],
+        "reading": model._columns.describe(rows.frame),
+        "image": None if image is None else str(image),
+        "covariates": list(covariates.head(MOST_COVARIATES).itertuples(name=None)),
+        "more_covariates": max(len(covariates) - MOST_COVARIATES, 0),
+        "settings": vars(model.settings) if isinstance(model, Model) else {},
+        "scores": performance(model, kept, rows, resamples, seed),
+        "risk": [figures.risk_groups(kept, rows, seed), figures.calibration(kept, rows, seed)],
+        "competing": bool(model.causes),
+        "learnt": [figures.hazard_clusters(kept, rows, seed), *figures.effects_over_time(model, rows, seed)],
+        "checks": [figures.training_curve(model), figures.quadrature(model, rows, seed)],
+    }
+
+
+def _counts(model: Predictor, outcome: Outcome) -> dict[str, str]:
+    subjects, events = len(np.unique(outcome.subject)), np.count_nonzero(outcome.event)
+    counts = {"Rows": f"{len(outcome):,}"}
+    if model._columns.subject is not None and model._columns.entry is not None:
+        counts["Subjects"] = f"{subjects:,}"
+    if model._columns.weight is not None:
+        counts["Total weight"] = number(outcome.weight.sum())
+    counts["Events"] = f"{events:,} ({events / subjects:.0%})"
+    for code, cause in enumerate(model.causes, 1):
+        counts[f"Cause {text(cause)}"] = f"{np.count_nonzero(outcome.event == code):,}"
+    if model._columns.entry is not None:
+        counts["Earliest entry"] = number(outcome.entry.min())
+    curve = metrics.kaplan_meier(outcome)
+    halved = curve.times[curve.values <= 0.5]
+    counts["Median time to an event"] = number(halved[0]) if len(halved) else "not reached"
+    return counts | {"Latest time": number(outcome.time.max())}

@@ -1,0 +1,164 @@
+"""Which rows a report judges on, and what it may truthfully call them."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from qsurv_jax.analysis import probing
+from qsurv_jax.data import cells
+from qsurv_jax.data.cohort import check_frame, fingerprints
+from qsurv_jax.errors import InputError
+from qsurv_jax.model import Model
+from qsurv_jax.outcome import Outcome
+from qsurv_jax.predictor import Predictor
+
+Mask = NDArray[np.bool_]
+Status = Literal["held-out", "training", "unverified"]
+
+MOST_ROWS = 5000
+FEWEST_SUBJECTS, FEWEST_EVENTS = 20, 5
+NEGLIGIBLE = 0.02
+"""Setting aside this share of rows costs little, even if they only match training rows by chance."""
+
+
+@dataclass(frozen=True)
+class Rows:
+    """The rows to judge on.
+
+    Attributes:
+        status: Whether the fit never saw them, saw some or all, or it cannot be told.
+        notes: How they were chosen, in sentences.
+        fitted: The rows at hand that the fit used, for the Cox model; there may be none.
+    """
+
+    frame: pd.DataFrame
+    outcome: Outcome
+    status: Status
+    notes: list[str]
+    fitted: pd.DataFrame
+
+    def named(self, most: int = MOST_ROWS) -> str:
+        """As in `the 137 held-out rows`."""
+        whole = f"the {len(self.frame):,} {self.status} rows"
+        return whole if len(self.frame) <= most else f"a random {most:,} of {whole}"
+
+
+def choose_rows(model: Predictor, frame: pd.DataFrame, training: pd.DataFrame | None, seed: int) -> Rows:
+    outcome, notes = model._columns.read(frame), []
+    if not outcome.weight.all():
+        notes.append(f"{np.count_nonzero(outcome.weight == 0):,} rows of weight zero are left out.")
+        frame, outcome = frame[outcome.weight > 0], outcome[outcome.weight > 0]
+    if training is not None:
+        training = _really_fitted(model, training, notes)
+
+    matched, doubt = _matches(model, frame, outcome, training)
+    shared = _shared_identity(model, frame, training)
+    direct = matched if shared is None else matched | shared
+    seen = np.isin(outcome.subject, outcome.subject[direct])
+    # Subjects' or images' names settle what equal values cannot.
+    status: Status = "unverified" if doubt and shared is None else "held-out"
+    if status == "unverified":
+        notes.append(doubt)
+    elif model._columns.subject is not None and training is None:
+        notes.append(
+            "Without the training table, a subject is known to the fit only if one of their rows here "
+            "matches."
+        )
+
+    keep = ~seen
+    if seen.any():
+        notes.append(_overlap(matched, direct, seen))
+        events, subjects = np.count_nonzero(outcome.event[keep]), len(np.unique(outcome.subject[keep]))
+        if subjects >= FEWEST_SUBJECTS and events >= FEWEST_EVENTS:
+            notes.append(
+                f"Those {seen.sum():,} rows are set aside, and the other {keep.sum():,} are judged on."
+            )
+        else:
+            if keep.any():
+                notes.append(
+                    f"The other {keep.sum():,} rows, with {events:,} events, are too few to judge on."
+                )
+            status, keep = "training", np.ones(len(frame), bool)
+    if keep.sum() > MOST_ROWS:
+        available, keep = keep.sum(), _whole_subjects(outcome, keep, seed)
+        notes.append(f"To keep the page quick, it uses a random {keep.sum():,} of the {available:,} rows.")
+    return Rows(frame[keep], outcome[keep], status, notes, frame[matched] if training is None else training)
+
+
+def _really_fitted(model: Predictor, training: pd.DataFrame, notes: list[str]) -> pd.DataFrame:
+    """Cox must not learn from more than the model did, least of all from the rows to be judged."""
+    check_frame(training, "training")
+    if not isinstance(model, Model):
+        return training
+    used = model.was_fitted_on(training)
+    if not used.any():
+        raise InputError(
+            "The model was fitted on no row of `training`. Give the fit's table, or leave it out."
+        )
+    if not used.all():
+        notes.append(
+            f"{(~used).sum():,} rows of the training table were not in the fit, so Cox omits them too."
+        )
+    return training[used]
+
+
+def _matches(
+    model: Predictor, frame: pd.DataFrame, outcome: Outcome, training: pd.DataFrame | None
+) -> tuple[Mask, str]:
+    """The rows that equal a fitted row; or none, and the reason, if equality proves nothing."""
+    none, own = np.zeros(len(frame), bool), fingerprints(model._encoder.transform(frame), outcome)
+    if isinstance(model, Model):
+        matched, distinct = model.was_fitted_on(frame), len(model._fingerprints)
+    elif training is not None:
+        known = np.unique(fingerprints(model._encoder.transform(training), model._columns.read(training)))
+        matched, distinct = np.isin(own, known), len(known)
+    else:
+        return none, "This model keeps no record of its rows. Give the training table to have them checked."
+
+    # A new row matches about as often as a fitted row has a twin, and a repeat makes at most two twins.
+    fitted = len(model.outcome)
+    chance = min(2 * (fitted - distinct) / fitted, 1)
+    by_chance = chance + 3 * np.sqrt(chance * (1 - chance) / len(frame))
+    holds_them_all = matched.sum() >= fitted and len(np.unique(own[matched])) >= distinct
+    if NEGLIGIBLE < matched.mean() <= by_chance and not holds_them_all:
+        return none, (
+            f"{matched.sum():,} of the {len(frame):,} rows equal a row of the fit in covariates and outcome. "
+            "The data repeat so much that new rows could do so by chance, and dropping them would bias the "
+            "scores, so they are kept."
+        )
+    return matched, ""
+
+
+def _shared_identity(model: Predictor, frame: pd.DataFrame, training: pd.DataFrame | None) -> Mask | None:
+    """The rows whose subject or image is in the training table; None if nothing names the rows."""
+    names = [name for name in (model._columns.subject, probing.image_column(model)) if name is not None]
+    if training is None or not names:
+        return None
+    shared = np.zeros(len(frame), bool)
+    for name in names:
+        ours, theirs = (table[cells.find_column(table, name)] for table in (frame, training))
+        if not isinstance(ours.iloc[0], np.ndarray):  # A reader of the user's may take pixels, not paths.
+            shared |= ours.astype(object).map(cells.label).isin(set(map(cells.label, theirs))).to_numpy()
+        elif len(names) == 1:
+            return None
+    return shared
+
+
+def _overlap(matched: Mask, direct: Mask, seen: Mask) -> str:
+    counts = {
+        "equal a row of the fit in covariates and outcome": matched.sum(),
+        "have a subject or an image that is in the training table": (direct & ~matched).sum(),
+        "belong to the same subjects as those": (seen & ~direct).sum(),
+    }
+    reasons = "; ".join(f"{count:,} {reason}" for reason, count in counts.items() if count)
+    return f"Of the {len(seen):,} rows given, {reasons}."
+
+
+def _whole_subjects(outcome: Outcome, keep: Mask, seed: int) -> Mask:
+    sizes = np.bincount(outcome.subject[keep])
+    order = probing.generator(seed).permutation(np.flatnonzero(sizes))
+    count = max(int(np.searchsorted(np.cumsum(sizes[order]), MOST_ROWS, "right")), 1)
+    return keep & np.isin(outcome.subject, order[:count])
