@@ -48,7 +48,7 @@ def budget(options: Namespace, paper_trials: int, paper_seeds: int) -> tuple[str
     return label, f"Budget: {search}, {seeds} seed(s), up to {epochs} epochs, {stopping}. {paper}"
 
 
-def write_tables(report: Report, titles: Mapping[str, str], *, published: bool = True) -> None:
+def write_tables(report: Report, titles: Mapping[str, str]) -> None:
     """Write `scores` (every seed), `trials`, `results` (the paper's table) and `summary`."""
     rows = []
     for cell, (horizon, metric) in product(report.cells, SCORES):
@@ -56,9 +56,7 @@ def write_tables(report: Report, titles: Mapping[str, str], *, published: bool =
             value = report.results.get(cell.key, {}).get("scores", {}).get(horizon, {}).get(metric)
             rows.append((cell.dataset, cell.method, cell.seed, horizon, metric, value))
     scores = pd.DataFrame(rows, columns=["cohort", "method", "seed", "horizon", "metric", "value"])
-    summary = summarise(
-        scores, ["cohort", "method", "horizon", "metric"], "cohorts.csv" if published else None
-    )
+    summary = summarise(scores, ["cohort", "method", "horizon", "metric"], "cohorts.csv")
     trials = [
         {"cohort": cell.dataset, "method": cell.method, "seed": cell.seed, "chosen": place == 0} | trial
         for cell, result in report.finished()

@@ -1,0 +1,163 @@
+"""The paper's comparison on three imaging cohorts. Without --data, it runs on small simulated phantoms."""
+
+import hashlib
+import math
+import sys
+from argparse import Namespace
+from collections.abc import Mapping, Sequence
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+from matplotlib.image import imread
+
+import qsurv_jax as qs
+from data_prep.imaging import PreparedCohort, find_cohorts, prepare, true_survival, write_phantoms
+from experiments.sweep import Cell, Result, Store, Study, run
+from experiments.sweep.cohorts import budget, scored, split, write_tables
+from experiments.sweep.methods import METHODS, OTHER_HEADS, TITLES, method_keywords
+from experiments.sweep.options import add_search_options, folder, parse, sweep_parser, whole, with_defaults
+from experiments.sweep.report import Report
+
+COHORTS = ("covid", "kits", "brats")
+FULL = {"trials": 20, "seeds": 5, "epochs": 200, "patience": 0}
+QUICK = {"trials": 2, "seeds": 1, "epochs": 30, "patience": 10}
+PHANTOM_QUICK = {"trials": 0, "seeds": 1, "epochs": 8, "patience": 0}
+FIXED = {"learning_rate": 1e-3, "weight_decay": 1e-4, "batch_size": 16}
+PHANTOM_NOTE = (
+    "PHANTOMS: these scans and outcomes are simulated, and say nothing of the paper's imaging results. "
+    "They train without brightness jitter, which can hide a phantom's signal."
+)
+
+
+def plan(options: Namespace) -> Study:
+    real = options.data is not None
+    defaults = FULL if options.full else QUICK if real else PHANTOM_QUICK
+    options = with_defaults(options, methods=METHODS, size=224 if real else 32, **defaults)
+    name = "imaging" if real else "imaging-phantoms"
+    weights = _weights_digest(options.weights)
+    cohorts = _prepared(options, options.out / name)
+
+    settings = {"preset": "paper", "epochs": options.epochs, "patience": options.patience or None}
+    settings |= {"trials": options.trials} if options.trials else FIXED
+    cells = []
+    for dataset, cohort in cohorts.items():
+        own, data = settings | ({"jitter": 0.0} if cohort.phantom else {}), cohort.fingerprint
+        for seed in range(options.seeds):
+            cells += [Cell(dataset, method, seed, own, data + weights) for method in options.methods]
+            cells += [Cell(dataset, "truth", seed, {}, data)] if cohort.phantom else []
+
+    label, sentence = budget(options, FULL["trials"], FULL["seeds"])
+    start = "the given weights" if weights else "random weights"
+    notes = [PHANTOM_NOTE] if any(cohort.phantom for cohort in cohorts.values()) else []
+    notes += [f"ResNet-18 from {start}, on images of {options.size} pixels a side.", sentence]
+    if not options.trials:
+        notes += [f"The setting is {', '.join(f'{key}={value}' for key, value in FIXED.items())}."]
+    return Study(
+        name=name,
+        label=label,
+        notes=notes,
+        cells=cells,
+        compute=partial(compute, cohorts, options.weights),
+        write=partial(write, cohorts),
+        side_by_side=False,
+    )
+
+
+def _weights_digest(path: Path | None) -> str:
+    if path is None:
+        return ""
+    with path.open("rb") as stream:
+        return hashlib.file_digest(stream, "sha256").hexdigest()
+
+
+def _prepared(options: Namespace, out: Path) -> dict[str, PreparedCohort]:
+    data, names = options.data, options.cohorts
+    if data is None:
+        names = names or COHORTS
+        print("No --data was given, so this run is on phantoms.", file=sys.stderr)
+        data = write_phantoms(out / "scans", patients=options.patients, cohorts=names)
+    elif not (names := names or find_cohorts(data)):
+        raise qs.InputError(f"{data} has no clinical file of COVID-19-NY, C4KC-KiTS or BraTS 2020 under it.")
+    cohorts = {}
+    for name in names:
+        cohort = prepare(name, data, out / f"prepared-{options.size}px", size=options.size)
+        print(f"{cohort.summary}. See {cohort.folder}", file=sys.stderr)
+        # Under a name of their own, phantoms never meet the published numbers, even in a CSV file.
+        cohorts[f"{name}-phantoms" if cohort.phantom else name] = cohort
+    return cohorts
+
+
+def compute(
+    cohorts: Mapping[str, PreparedCohort], weights: Path | None, cells: Sequence[Cell], store: Store
+) -> list[Result]:
+    (cell,) = cells
+    cohort = cohorts[cell.dataset]
+    training, validation, test = split(cohort.frame, cell.seed)
+    if cell.method == "truth":
+        return [true_concordance(cohort, pd.concat([training, validation]), test)]
+
+    keywords: dict[str, Any] = {"image": "record", "image_reader": cohort.read, "image_size": cohort.size}
+    keywords |= {"features": [], "validation": validation, "seed": cell.seed, "pretrained": weights}
+    keywords |= {"checkpoint": store.scratch(cell), "progress": sys.stderr.isatty()}
+    keywords |= method_keywords(cell.method) | cell.settings
+    model, trials = (
+        qs.tune(training, **keywords) if "trials" in keywords else (qs.fit(training, **keywords), None)
+    )
+    if cell.seed == 0:  # The weights are not kept, so the figure's panel is drawn now.
+        panel = Figure(figsize=(4, 3.2), layout="constrained")
+        ax = panel.subplots()
+        qs.plots.hazard_clusters(model, test, ax=ax)
+        ax.set_title(TITLES[cell.method] + (" (phantoms)" if cohort.phantom else ""))
+        with qs.atomic_path(store.path(cell, ".png")) as draft:
+            panel.savefig(draft, dpi=130)
+    return [scored(model, test, trials)]
+
+
+def true_concordance(cohort: PreparedCohort, seen: pd.DataFrame, test: pd.DataFrame) -> Result:
+    """The concordance of the curves that the outcomes came from, by the same rules as a model's."""
+    fitted, held_out = (qs.Outcome(frame["time"], frame["event"]) for frame in (seen, test))
+    horizons, times = qs.metrics.horizons(fitted, held_out), np.unique(held_out.time)
+    values = qs.metrics.concordance(
+        held_out,
+        true_survival(cohort, test, times),
+        times,
+        censoring=qs.metrics.censoring_survival(fitted),
+        horizon=list(horizons.values()),
+    )
+    return {"scores": {name: {"concordance": value} for name, value in zip(horizons, values, strict=True)}}
+
+
+def write(cohorts: Mapping[str, PreparedCohort], report: Report) -> None:
+    write_tables(report, {dataset: cohort.title for dataset, cohort in cohorts.items()})
+    for dataset, cohort in cohorts.items():
+        paths = [report.store.path(cell, ".png") for cell, _ in report.finished() if cell.dataset == dataset]
+        if not (panels := [imread(path) for path in paths if path.exists()]):
+            continue
+        columns = min(len(panels), 4)
+        rows = math.ceil(len(panels) / columns)
+        figure = Figure(figsize=(max(4 * columns, 6), 3.2 * rows + 1.2), layout="constrained")
+        for place, panel in enumerate(panels, start=1):
+            ax = figure.add_subplot(rows, columns, place)
+            ax.imshow(panel)
+            ax.set_axis_off()
+        figure.suptitle(cohort.title)
+        caption = "Three k-means clusters of the test patients' predicted hazard curves, for the first seed."
+        report.figure(f"hazard-clusters-{dataset}", figure, caption)
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    parser = sweep_parser("imaging", __doc__, (*METHODS, *OTHER_HEADS))
+    add_search_options(parser, COHORTS)
+    parser.add_argument("--weights", type=folder, help="a torchvision or timm safetensors file of ResNet-18")
+    parser.add_argument("--size", type=whole(16), help="the side in pixels (default: 224; 32 for phantoms)")
+    parser.add_argument("--patients", type=whole(20), default=300, help="phantoms in each cohort")
+    # On a CPU, one device that uses every core is quicker than a batch spread over several.
+    return run(plan, parse(parser, arguments), device_per_core=False)
+
+
+if __name__ == "__main__":
+    sys.exit(main())
