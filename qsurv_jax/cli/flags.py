@@ -105,7 +105,8 @@ def _settings() -> tuple[Flag, ...]:
         "weight_decay": "AdamW's weight decay.",
         "dropout": "The share of the backbone's units dropped in training.",
     }
-    kinds = {int: WHOLE, float: NUMBER, bool: SWITCH, tuple[int, ...]: WIDTHS, int | None: WHOLE_OR_NONE}
+    kinds: dict[Any, Kind] = {int: WHOLE, float: NUMBER, bool: SWITCH}
+    kinds |= {tuple[int, ...]: WIDTHS, int | None: WHOLE_OR_NONE}
     flags = []
     for field in fields(Settings):
         kind = kinds.get(field.type) or Kind(str, "NAME")
