@@ -62,7 +62,7 @@ def check(root: Path, size: int, epochs: int) -> str:
     blocks = [
         "# A short fit on the Hannover radiographs",
         "Real images, from Hannover Medical School (CC BY 3.0, doi:10.6084/m9.figshare.12275009). This "
-        "checks the path from files to curves alone: with so few deaths, the scores say nothing of the model.",
+        "checks the path from files to curves alone: with so few deaths, the scores mean nothing.",
         f"QSurv on ResNet-18 from random weights, {size} pixels, {epochs} epochs, split by patient. "
         f"Survivors are censored on leaving intensive care; {left_out} images have no follow-up.",
         markdown(pd.DataFrame(counts, columns=["Rows", "Images", "Patients", "Deaths"])),

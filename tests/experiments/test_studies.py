@@ -126,8 +126,6 @@ def test_phantoms_say_so_everywhere_and_have_a_true_row(tmp_path, monkeypatch):
         return qs.fit_reference(pd.concat([frame, validation]), method="kaplan-meier")
 
     monkeypatch.setattr(qs, "fit", fit)
-    plots = SimpleNamespace(hazard_clusters=lambda model, frame, ax: ax.plot(frame["time"]))
-    monkeypatch.setitem(vars(qs), "plots", plots)
     assert (
         imaging.main(["--out", str(tmp_path), "--cohorts", "brats", "--methods", "qsurv", "--patients", "60"])
         == 0
