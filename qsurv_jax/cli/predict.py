@@ -5,7 +5,7 @@ from typing import Any
 from qsurv_jax.cli.arguments import SavedModel, Table, TableOut
 from qsurv_jax.cli.console import wants_progress
 from qsurv_jax.cli.flags import NAMES, NUMBERS, PROGRESS, READING, SWITCH, TEXT, Kind, section, with_flags
-from qsurv_jax.cli.workspace import Workspace, write_blocks
+from qsurv_jax.cli.workspace import Workspace, image_column, write_blocks
 
 QUESTIONS = section(
     "What to predict",
@@ -35,5 +35,6 @@ def predict(
     workspace = Workspace(flags, out)
     questions = Questions(**flags)
     model = workspace.load(folder)
-    frame = workspace.read_for(model, file)
-    write_blocks(questions.tables(model, frame, wants_progress(progress)), out)
+    as_read = workspace.read(file)
+    frame = workspace.locate_images(as_read, file, image_column(model))
+    write_blocks(questions.tables(model, frame, as_read, wants_progress(progress)), out)

@@ -54,10 +54,15 @@ class Questions:
                 "`cumulative-hazard`. The other answers are of all causes together."
             )
 
-    def tables(self, model: Model, frame: pd.DataFrame, progress: bool) -> Iterator[pd.DataFrame]:
-        """The output's blocks. The whole table is checked first, so that a fault cannot cut them short."""
+    def tables(
+        self, model: Model, frame: pd.DataFrame, as_read: pd.DataFrame, progress: bool
+    ) -> Iterator[pd.DataFrame]:
+        """The output's blocks. The whole table is checked first, so that a fault cannot cut them short.
+
+        Identifiers come from `as_read`, in which image paths are still as the user wrote them.
+        """
         self._check(model, frame)
-        given, carried = self._given(frame), self._carried(model, frame)
+        given, carried = self._given(frame), self._carried(model, as_read)
         line = model._columns.read_intervals(frame)[1] if self.path else np.arange(len(frame))
         with tqdm(total=len(frame), unit="row", desc="predicting", disable=not progress, leave=False) as bar:
             for rows in self._blocks(line, len(model.causes) or 1):

@@ -45,19 +45,22 @@ class Workspace:
                 raise InputError("A model is a folder of its own. Name one, not the working folder.")
 
     def read(self, path: Path, image: Hashable | None = None) -> "DataFrame":
-        """A table, with the paths in its `image` column made usable from the working folder."""
-        from qsurv_jax.data.cells import find_column
-
         self._protect(path)
         frame = qs.read_table(path, **self._reading)
         say(f"Read {len(frame):,} rows and {frame.shape[1]:,} columns from {path}.")
+        return self.locate_images(frame, path, image)
+
+    def locate_images(self, frame: "DataFrame", path: Path, image: Hashable | None) -> "DataFrame":
+        """The table read from `path`, with its `image` column made usable from the working folder."""
+        from qsurv_jax.data.cells import find_column
+
         if image is not None:
-            column = find_column(frame, image)
+            frame, column = frame.copy(), find_column(frame, image)
             frame[column] = frame[column].map(lambda cell: self._locate(cell, path), na_action="ignore")
         return frame
 
     def read_for(self, model: "qs.Model", path: Path) -> "DataFrame":
-        return self.read(path, model._images and model._images.column)
+        return self.read(path, image_column(model))
 
     def load(self, path: Path) -> "qs.Model":
         self._protect(path)
@@ -91,6 +94,10 @@ class Workspace:
             same = output.exists() and source.exists() and output.samefile(source)
             if same or output.is_relative_to(source):
                 raise InputError(f"{path} is an input, and the output would change it. Choose another path.")
+
+
+def image_column(model: "qs.Model") -> Hashable | None:
+    return None if model._images is None else model._images.column
 
 
 def write_blocks(blocks: Iterable["DataFrame"], out: Path | None) -> None:

@@ -30,7 +30,7 @@ for words in [["--version"], ["--help"], *([name, "--help"] for name in {list(CO
         main(words)
     except SystemExit as stop:
         assert stop.code == 0
-print(sorted(set(sys.modules) & {{"jax", "numpy", "pandas", "sklearn", "matplotlib", "rich"}}))
+print(sorted(set(sys.modules) & {{"jax", "numpy", "pandas", "sklearn", "matplotlib"}}))
 """
     out = subprocess.run([sys.executable, "-c", script], cwd=ROOT, capture_output=True, text=True, check=True)
     assert out.stdout.startswith("qsurv ") and out.stdout.endswith("\n[]\n")

@@ -65,7 +65,9 @@ def test_time_zero_ties_and_one_censoring_date_in_any_order(curves, qsurv, csv, 
 
 @pytest.mark.parametrize("bad", [-1, np.inf, np.nan])
 def test_bad_times_are_named_by_line(fit, cohort, bad):
-    assert fit(cohort.assign(days=cohort["days"].mask(cohort.index == 5, bad))).refused("'days'", "row 7")
+    assert fit(cohort.assign(days=np.where(cohort.index == 5, bad, cohort["days"]))).refused(
+        "'days'", "row 7"
+    )
 
 
 def test_no_events(fit, cohort):
