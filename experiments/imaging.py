@@ -108,12 +108,12 @@ def compute(
         qs.tune(training, **keywords) if "trials" in keywords else (qs.fit(training, **keywords), None)
     )
     if cell.seed == 0:  # The weights are not kept, so the figure's panel is drawn now.
-        panel = Figure(figsize=(4, 3.2), layout="constrained")
+        panel = Figure(figsize=(5.25, 4.2), layout="constrained")
         ax = panel.subplots()
         qs.plots.hazard_clusters(model, test, ax=ax)
         ax.set_title(TITLES[cell.method] + (" (phantoms)" if cohort.phantom else ""))
         with qs.atomic_path(store.path(cell, ".png")) as draft:
-            panel.savefig(draft, dpi=130)
+            panel.savefig(draft, dpi=110)
     return [scored(model, test, trials)]
 
 
