@@ -41,7 +41,8 @@ class Model(Predictor):
 
     def __repr__(self) -> str:
         return (
-            f"<Model {self.settings.method}: {len(self._members)} member(s), {len(self.features)} covariate(s), "
+            f"<Model {self.settings.method}: {len(self._members)} member(s), "
+            f"{len(self.features)} covariate(s), "
             f"{len(self.outcome):,} rows, {np.count_nonzero(self.outcome.event):,} events>"
         )
 
@@ -53,7 +54,7 @@ class Model(Predictor):
 
     @property
     def history(self) -> pd.DataFrame:
-        """The `training_loss` and `validation_loss` of each `member` and `epoch`; `best` marks the one kept."""
+        """The `training_loss` and `validation_loss` of each `member` and `epoch`; `best` is the one kept."""
         tables = []
         for index, member in enumerate(self._members):
             losses = member["history"][1:].astype(float)
@@ -98,14 +99,14 @@ class Model(Predictor):
         return lower, upper
 
     def was_fitted_on(self, frame: pd.DataFrame) -> NDArray[np.bool_]:
-        """Which rows have the covariates and outcome of a row that the fit used, for training or validation."""
+        """Which rows have the covariates and outcome of a training or validation row."""
         check_frame(frame)
         images = None if self._images is None else frame[find_column(frame, self._images.column)]
         hashes = fingerprints(self._encoder.transform(frame), self._columns.read(frame), images)
         return np.isin(hashes, self._fingerprints)
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the model as one directory, atomically. It replaces only an earlier model or an empty folder."""
+        """Write the model as one directory, atomically. It replaces only a model or an empty folder."""
         saving.write_model(path, vars(self))
 
     @cached_property

@@ -50,7 +50,7 @@ def fit_reference(
     """Fit a linear Cox model or Kaplan-Meier's curve. It predicts and evaluates as a `Model` does.
 
     Cox has Breslow's baseline and standardised covariates. With `causes` it is cause-specific, and
-    Kaplan-Meier becomes Aalen-Johansen. Both are joined up between event times, of which at most 511 are kept.
+    Kaplan-Meier becomes Aalen-Johansen. Both are joined up between at most 511 event times.
 
     Args:
         method: `cox` or `kaplan-meier`.

@@ -16,7 +16,7 @@ PIECES = 256
 
 
 def clock_constants(outcome: Outcome, warp: float) -> Constants:
-    """`bend`, which makes the clock logarithmic past `1 / warp` median event times; nothing if it is linear."""
+    """`bend`, which makes the clock logarithmic past `1 / warp` median event times, if `warp` is set."""
     times = outcome.time[(outcome.event > 0) & (outcome.time > 0)]
     return {"bend": max(warp / np.median(times if len(times) else 1), 0.1)} if warp else {}
 

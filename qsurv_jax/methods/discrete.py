@@ -21,7 +21,7 @@ def last_bin(time: Any, event: Any, knots: Any, xp: Any = jnp) -> Any:
 
 
 def life_table(outcome: Outcome, bins: int) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
-    """Knots at quantiles of the event times, and each bin's crude chance of an event, where training starts."""
+    """Knots at quantiles of the event times, and each bin's crude chance of an event, to start from."""
     knots = event_knots(outcome, bins, end_at_last_event=False)
     index = last_bin(outcome.time, outcome.event, knots, np) + 1
     events, exits = (np.bincount(index, outcome.weight * w, bins + 1)[1:] for w in (outcome.event, 1))

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax.tree_util import Partial
 from jaxtyping import Array, Float
 
-from qsurv_jax.networks.layers import ACTIVATIONS, affine, dense, matmul, uniform
+from qsurv_jax.networks.layers import ACTIVATIONS, affine, dense, matmul, parameter
 from qsurv_jax.networks.table import chebyshev_points, interpolate
 from qsurv_jax.networks.time import TimeNetwork
 
@@ -80,7 +80,7 @@ class LoRAHead(TimeHead):
         inputs = embedding.shape[-1]
         base, base_bias = affine(self, "base", inputs, self.width)
         readout, readout_bias = affine(self, "output", self.width, self.outputs)
-        down = self.param("down", partial(uniform, max(inputs, 1) ** -0.5), (inputs, self.rank))
+        down = parameter(self, "down", (inputs, self.rank), inputs)
         up = self.param("up", nn.initializers.zeros, (self.rank, self.width), jnp.float32)
         static = embedding @ (base @ readout) + (base_bias @ readout + readout_bias)
         return self._fold(static, matmul(embedding, down)[:, None] * (up @ readout).T)
@@ -102,7 +102,7 @@ class ConcatHead(TimeHead):
     def __call__(self, embedding: Embedding) -> Partial:
         # The layer's rows for h are applied once a subject; only its row for t is applied at each time.
         static = dense(self, "base", embedding, self.width)
-        slope = self.param("slope", partial(uniform, 1.0), (self.width,))
+        slope = parameter(self, "slope", (self.width,), inputs=1)
         readout = affine(self, "output", self.width, self.outputs)
         return self._tabulated(Partial(partial(_joined, self.time.activation), static, slope, *readout))
 

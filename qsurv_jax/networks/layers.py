@@ -39,13 +39,15 @@ def uniform(scale: float, key: Array, shape: tuple[int, ...], dtype: jnp.dtype =
     return (scale * (2 * hashed_uniform(key, shape) - 1)).astype(dtype)
 
 
-def affine(module: nn.Module, name: str, inputs: int, outputs: int, gain: float = 1.0) -> tuple[Array, Array]:
-    """A kernel and a bias, uniform within `gain / sqrt(inputs)` as in the paper's networks."""
-    initialiser = partial(uniform, gain / max(inputs, 1) ** 0.5)
-    return (
-        module.param(f"{name}_kernel", initialiser, (inputs, outputs)),
-        module.param(f"{name}_bias", initialiser, (outputs,)),
-    )
+def parameter(module: nn.Module, name: str, shape: tuple[int, ...], inputs: int, gain: float = 1.0) -> Array:
+    """A parameter of a layer with that many inputs, uniform within `gain / sqrt(inputs)` as in the paper."""
+    return module.param(name, partial(uniform, gain / max(inputs, 1) ** 0.5), shape)
+
+
+def affine(module: nn.Module, name: str, inputs: int, outputs: int) -> tuple[Array, Array]:
+    """A kernel and a bias."""
+    kernel = parameter(module, f"{name}_kernel", (inputs, outputs), inputs)
+    return kernel, parameter(module, f"{name}_bias", (outputs,), inputs)
 
 
 @jax.custom_jvp
@@ -64,9 +66,12 @@ def _matmul_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> 
     return x @ kernel, x_dot @ kernel + jnp.tensordot(transposed, kernel_dot, (0, 0))
 
 
-def dense(module: nn.Module, name: str, x: Array, outputs: int, gain: float = 1.0) -> Array:
-    kernel, bias = affine(module, name, x.shape[-1], outputs, gain)
-    return matmul(x, kernel) + bias
+def dense(
+    module: nn.Module, name: str, x: Array, outputs: int, gain: float = 1.0, bias: bool = True
+) -> Array:
+    inputs = x.shape[-1]
+    product = matmul(x, parameter(module, f"{name}_kernel", (inputs, outputs), inputs, gain))
+    return product + parameter(module, f"{name}_bias", (outputs,), inputs, gain) if bias else product
 
 
 def drop(x: Float[Array, "n width"], rate: ArrayLike, key: Array, axis_name: str | None) -> Array:

@@ -40,7 +40,8 @@ class MLP(nn.Module):
             axis_name: The `pmap` axis over which the batch is spread.
         """
         for index, width in enumerate(self.hidden):
-            x = dense(self, f"layer{index}", x, width)
+            # Batch norm cancels a bias, whose gradient is then rounding noise that Adam would amplify.
+            x = dense(self, f"layer{index}", x, width, bias=not self.batch_norm)
             if self.batch_norm:
                 x = BatchNorm(name=f"norm{index}")(x, train=train, mask=mask, axis_name=axis_name)
             x = ACTIVATIONS[self.activation](x)

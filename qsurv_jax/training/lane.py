@@ -20,7 +20,7 @@ TABLE_VALIDATION_ROWS = 256
 
 
 class Lane:
-    """A member's plans, controls, latest state and history. It starts from its checkpoint, if there is one."""
+    """A member's plans, controls, latest state and history. It starts from its checkpoint, if any."""
 
     def __init__(self, run: Run, index: int, trainer: Trainer, devices: int, *, dropout: bool) -> None:
         settings, member = run.settings, run.members[index]

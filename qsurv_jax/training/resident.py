@@ -82,9 +82,11 @@ def _program(
         # A CPU gains nothing from batching members, and in turn each can stop at its own epoch.
         return jax.lax.map(member, lanes) if on_cpu else jax.vmap(member)(lanes)
 
-    lowered = jax.pmap(members, AXIS, devices=devices).lower(*structure.unflatten(leaves))
+    mapped = jax.pmap(members, AXIS, devices=devices)
+    if not on_cpu or jax.process_count() > 1:  # Across hosts, pmap cannot be compiled ahead of its call.
+        return mapped
     # Matrix products are library calls, and the rest runs as fast at this level, which compiles sooner.
-    return lowered.compile({"xla_backend_optimization_level": 1} if on_cpu else None)
+    return mapped.lower(*structure.unflatten(leaves)).compile({"xla_backend_optimization_level": 1})
 
 
 def _stacked(trees: Sequence[PyTree]) -> PyTree:
