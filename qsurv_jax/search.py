@@ -60,16 +60,22 @@ def tune_many(calls: Iterable[Mapping[str, Any]], *, progress: bool = True) -> l
 
 def _draw(seed: int, trial: int, images: bool) -> dict[str, Any]:
     """A trial's settings. Those that shape the program ignore the seed, so that seeds share compilations."""
-    shape, rates = np.random.default_rng([0, trial]), np.random.default_rng([1, trial, seed])
+
+    def dealt(stream: int, choices: list[Any]) -> Any:
+        # Without replacement until all are used, so that a short search also covers every choice.
+        round_, place = divmod(trial, len(choices))
+        return np.random.default_rng([0, stream, round_]).permutation(choices)[place]
+
+    rates = np.random.default_rng([1, trial, seed])
     drawn: dict[str, Any] = {
         "learning_rate": 10 ** rates.uniform(-5 if images else -4, -2),
         "weight_decay": 10 ** rates.uniform(-8, -3),
         "dropout": rates.choice([0.0, 0.1, 0.3, 0.5]),
-        "batch_size": shape.choice([16, 32, 64] if images else [64, 128, 256]),
+        "batch_size": dealt(0, [16, 32, 64] if images else [64, 128, 256]),
     }
     if not images:
-        drawn["hidden"] = (shape.choice([32, 64, 128, 256]),) * int(shape.choice([2, 3, 4]))
-        drawn["batch_norm"] = shape.choice([False, True])
+        drawn["hidden"] = (dealt(1, [32, 64, 128, 256]),) * int(dealt(2, [2, 3, 4]))
+        drawn["batch_norm"] = dealt(3, [False, True])
     return drawn
 
 
