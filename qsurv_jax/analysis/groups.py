@@ -16,7 +16,7 @@ from qsurv_jax.outcome import Outcome
 from qsurv_jax.predictor import Predictor
 from qsurv_jax.settings import whole_number
 
-MOST_ROWS, RESAMPLES = 20_000, 200
+MOST_ROWS, RESAMPLES = 20_000, 100
 
 
 class RiskGroup(NamedTuple):

@@ -116,9 +116,7 @@ def effects_over_time(model: Predictor, rows: Rows, seed: int) -> list[Panel]:
         "line is an effect that changes with time. These are associations in the model, not causal effects."
     )
     if len(probing.members(model)) > 1:
-        reading += (
-            " Shading spans the ensemble's members; it is not a confidence interval, which would be wider."
-        )
+        reading += " Shading spans the ensemble's members; it is not a confidence interval."
     most = effects.MOST_ROWS if probing.image_column(model) is None else effects.MOST_IMAGES
     ratios = Panel("Hazard ratios over time", reading, f"{rows.named(most)}; outcomes are not used")
     for table, cause in zip(tables, causes, strict=True):
@@ -146,10 +144,10 @@ def training_curve(model: Predictor) -> Panel:
     if len(best) < len(model.members):
         panel.finding, panel.alarming = "Some member never improved on its initial weights.", True
     elif (best == model.settings.epochs).any():
-        panel.finding = "Validation loss was lowest at the last epoch, so more epochs may help."
+        panel.finding = "A member was still improving at the last epoch, so more epochs may help."
     else:
-        span = f"{best.min()} to {best.max()}" if best.nunique() > 1 else best.min()
-        panel.finding = f"Validation loss was lowest at epoch {span}, of at most {model.settings.epochs}."
+        span = f"epochs {best.min()} to {best.max()}" if best.nunique() > 1 else f"epoch {best.min()}"
+        panel.finding = f"Validation loss was lowest at {span}, of at most {model.settings.epochs}."
     return panel
 
 

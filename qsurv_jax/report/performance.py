@@ -19,7 +19,7 @@ from qsurv_jax.report.rows import Rows
 
 SHOWN = {"concordance": "higher", "auc": "higher", "ibs": "lower", "ibll": "higher"}
 """The metrics in order, and which way is better."""
-HORIZONS = {"full": "Whole follow-up", "q2": "Median exit time", "q1": "First quartile of exit times"}
+HORIZONS = {"full": "Whole follow-up", "q2": "Median exit time", "q1": "Lower quartile of exit times"}
 MISSING = "\N{EN DASH}"
 
 
@@ -53,8 +53,9 @@ def performance(model: Predictor, kept: Predictor, rows: Rows, resamples: int, s
                     "gap": _gap(scores["model", *cause, horizon, metric], better),
                 }
                 for metric, better in SHOWN.items()
+                if (metric, horizon) != ("auc", "full")  # Hardly anyone is left as a control by then.
             ]
-            tables.append({"title": f"{words}, to time {number(horizons[horizon])}", "lines": lines})
+            tables.append({"title": words, "time": number(horizons[horizon]), "lines": lines})
         blocks.append({"cause": text(cause[0]) if cause else None, "tables": tables})
     p_values = table["estimate"].xs("d_calibration", level="metric").groupby("method").first()
     return {
@@ -62,6 +63,7 @@ def performance(model: Predictor, kept: Predictor, rows: Rows, resamples: int, s
         "baseline": names[baseline],
         "blocks": blocks,
         "cox_note": cox_note,
+        "miscalibrated": bool(p_values["model"] < 0.05),
         "d_calibration": [(names[name], _p_value(p_values[name])) for name in fitted],
     }
 
@@ -98,7 +100,8 @@ def _product_limit(model: Predictor) -> Predictor:
 
 
 def _figure(value: float, sign: str = "") -> str:
-    return f"{value:{sign}.3f}".replace("-", "\N{MINUS SIGN}") if np.isfinite(value) else MISSING
+    digits = 4 if sign else 3  # Signed figures are differences, which are small.
+    return f"{value:{sign}.{digits}f}".replace("-", "\N{MINUS SIGN}") if np.isfinite(value) else MISSING
 
 
 def _interval(lower: float, upper: float, sign: str = "") -> str:

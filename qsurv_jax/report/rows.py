@@ -73,9 +73,7 @@ def choose_rows(model: Predictor, frame: pd.DataFrame, training: pd.DataFrame | 
         notes.append(_overlap(matched, direct, seen))
         events, subjects = np.count_nonzero(outcome.event[keep]), len(np.unique(outcome.subject[keep]))
         if subjects >= FEWEST_SUBJECTS and events >= FEWEST_EVENTS:
-            notes.append(
-                f"Those {seen.sum():,} rows are set aside, and the other {keep.sum():,} are judged on."
-            )
+            notes.append(f"Those {seen.sum():,} rows are set aside, and the other {keep.sum():,} are scored.")
         else:
             if keep.any():
                 notes.append(
@@ -109,7 +107,9 @@ def _matches(
     model: Predictor, frame: pd.DataFrame, outcome: Outcome, training: pd.DataFrame | None
 ) -> tuple[Mask, str]:
     """The rows that equal a fitted row; or none, and the reason, if equality proves nothing."""
-    none, own = np.zeros(len(frame), bool), fingerprints(model._encoder.transform(frame), outcome)
+    image = probing.image_column(model)
+    images = None if image is None else frame[cells.find_column(frame, image)]
+    none, own = np.zeros(len(frame), bool), fingerprints(model._encoder.transform(frame), outcome, images)
     if isinstance(model, Model):
         matched, distinct = model.was_fitted_on(frame), len(model._fingerprints)
     elif training is not None:

@@ -94,11 +94,12 @@ def calibration(
 ) -> Axes:
     """Observed against predicted risk by `horizon`, in groups of similar risk, with 95% bootstrap intervals.
 
-    The arguments are those of `risk_groups`. By default there is a group for every 40 rows, from 2 to 10.
+    The arguments are those of `risk_groups`. By default there is a group for every 15 events, from 2 to 10.
     A group whose follow-up ends before the horizon is left out.
     """
     start, horizon, _ = _span(model, frame, horizon)
-    groups = int(np.clip(len(frame) // 40, 2, 10)) if groups is None else groups
+    if groups is None:
+        groups = int(np.clip(np.count_nonzero(model._columns.read(frame).event) // 15, 2, 10))
     found = grouping.risk_groups(model, frame, np.linspace(start, horizon, 100), horizon, groups, cause, seed)
     predicted, observed, lower, upper = np.array([group[1:] for group in found])[..., -1].T
 

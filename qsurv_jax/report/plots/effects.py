@@ -37,7 +37,7 @@ def hazard_ratio(
     ax, entries = style.canvas(ax), []
     ax.axhline(1, color=style.GREY, lw=1, ls=":")
     for index, (value, rows) in enumerate(table.groupby("value", sort=False, dropna=False)):
-        rows, colour = style.in_time_order(rows), style.COLOURS[index % len(style.COLOURS)]
+        rows, colour = rows.sort_values("time"), style.COLOURS[index % len(style.COLOURS)]
         line = ax.plot(rows["time"], rows["hazard_ratio"], color=colour, lw=2)[0]
         entries.append((line, f"{style.text(value, 24)} against {style.text(rows['reference'].iloc[0], 24)}"))
         if "member_min" in rows:

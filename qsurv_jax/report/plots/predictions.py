@@ -125,8 +125,9 @@ def hazard_clusters(
                 ax.plot(when, np.interp(when, at, centre), color=colours[index], **look)
             entries.append((Line2D([], [], color=style.GREY, **look), words))
     style.time_axis(ax, model, "Hazard", default_times=times is None)
-    if centres.min() > 0 and centres.max() > 100 * centres.min() and ax.get_xscale() == "log":
+    if centres.min() > 0 and centres.max() > 30 * centres.min() and ax.get_xscale() == "log":
         ax.set(yscale="log", ylabel="Hazard, log scale")
+        ax.set_ylim(top=2 * centres.max())
         style.plain_log_ticks(ax.yaxis)
     else:
         ax.set_ylim(0, 1.3 * centres.max() or 1)

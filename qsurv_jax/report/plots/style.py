@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-import pandas as pd
 from matplotlib import ticker
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
@@ -30,8 +29,8 @@ NAMES = {
     "kaplan-meier": "Kaplan-Meier",
     "concordance": "Concordance",
     "auc": "AUC",
-    "ibs": "Brier score",
-    "ibll": "Log-likelihood",
+    "ibs": "Integrated Brier score",
+    "ibll": "Integrated log-likelihood",
 }
 
 
@@ -106,14 +105,11 @@ def plain_log_ticks(axis: Axis) -> None:
     """Round numbers on a log axis, written as 0.5 and 20 rather than as powers."""
     low, high = sorted(axis.get_view_interval())
     steps = (1,) if high / low > 300 else (1, 2, 5) if high / low > 10 else (1, 1.5, 2, 3, 5, 7)
-    axis.set_major_locator(ticker.LogLocator(subs=steps) if high / low > 3 else ticker.MaxNLocator(6))
+    even = ticker.MaxNLocator(8, steps=[1, 2, 5, 10])
+    axis.set_major_locator(ticker.LogLocator(subs=steps) if high / low > 3 else even)
     axis.set_major_formatter(ticker.FuncFormatter(lambda value, _: number(value)))
     axis.set_minor_locator(ticker.NullLocator())
 
 
 def of_cause(what: str, cause: Any) -> str:
     return what if cause is None else f"{what}, cause {text(cause, 24)}"
-
-
-def in_time_order(table: pd.DataFrame) -> pd.DataFrame:
-    return table.sort_values("time", kind="stable")

@@ -1,0 +1,77 @@
+"""Models whose hazard is a formula, so that answers are known and nothing is compiled."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+import qsurv_jax as qs
+from qsurv_jax.curves import Curves
+from qsurv_jax.data.cohort import fingerprints
+
+KNOTS = np.linspace(0, 1, 129)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Known(qs.Model):
+    def _curves(self, frame):
+        self._encoder.transform(frame)  # It checks the columns.
+        ends = np.mean(
+            [member["hazard"](frame, KNOTS[:, None] * self.max_time) for member in self._members], 0
+        )
+        ends = np.reshape(ends, (len(KNOTS), -1, len(frame)))
+        mean = (ends[1:] + ends[:-1]) / 2
+        yield Curves(KNOTS, mean * self.max_time * KNOTS[1], (ends[1:] - ends[:-1]) / (2 * mean))
+
+
+def known(frame, *hazards, settings=None, **keywords):
+    """A model "fitted" on `frame`. Each member's `hazard(rows, t)` gives (times, [causes,] rows)."""
+    cox = qs.fit_reference(frame, **keywords)
+    history = np.array([[9.0, 9], [3, 4], [2, 3], [1, 5]])
+    members = tuple({"hazard": hazard, "history": history, "best_epoch": 2} for hazard in hazards)
+    seen = np.unique(fingerprints(cox._encoder.transform(frame), cox._columns.read(frame)))
+    settings = qs.Settings(ensemble=len(members), **settings or {})
+    return Known(
+        cox._columns, cox._encoder, cox.outcome, cox.max_time, settings, members, None, None, seen, ""
+    )
+
+
+def rate(frame):
+    return np.exp(frame["x"].to_numpy(float) + 0.5 * (frame["arm"] == "b").to_numpy())
+
+
+def true_hazard(frame, t):
+    """That of `cohort`."""
+    return rate(frame) + 0 * t
+
+
+def cohort(rows=400, seed=0):
+    """Exponential times that depend on `x` and `arm`, and not on `noise`."""
+    random = np.random.default_rng(seed)
+    frame = pd.DataFrame({"x": random.normal(size=rows), "noise": random.normal(size=rows)})
+    frame["arm"] = random.choice(["a", "b", "c"], rows, p=[0.25, 0.25, 0.5])
+    failure, censoring = random.exponential(1 / rate(frame)), random.uniform(0, 3, rows)
+    return frame.assign(time=np.minimum(failure, censoring), event=(failure <= censoring).astype(int))
+
+
+def competing(rows=400, seed=0):
+    """Start/stop rows with late entry, weights, a covariate that changes at time 1, and two causes."""
+    random, parts = np.random.default_rng(seed), []
+    followed, start = np.ones(rows, bool), random.uniform(0, 0.5, rows)
+    for end in (1.0, 2.0):
+        x = random.normal(size=rows)
+        first, second = random.exponential(2 / np.exp(x)), random.exponential(4, rows)
+        stop = np.minimum(start + np.minimum(first, second), end)
+        event = np.where(stop == end, "none", np.where(first < second, "relapse", "death"))
+        part = {"id": np.arange(rows) + seed * rows, "x": x, "start": start, "time": stop, "event": event}
+        parts.append(pd.DataFrame(part | {"w": 1 + np.arange(rows) % 2})[followed])
+        followed, start = stop == end, np.full(rows, end)
+    return pd.concat(parts, ignore_index=True)
+
+
+COMPETING = {"entry": "start", "subject": "id", "weight": "w", "causes": ["relapse", "death"]}
+
+
+def competing_hazard(frame, t):
+    relapse = np.exp(frame["x"].to_numpy(float)) / 2 + 0 * t
+    return np.stack([relapse, np.full(relapse.shape, 0.25)], axis=1)
