@@ -1,0 +1,1 @@
+"""Speed beside pycox, scikit-survival and PyTorch. Each part is a function from a `Bench` to rows."""

@@ -1,0 +1,126 @@
+"""One default fit and its scores, on a simulated family or on a split of a real cohort."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import asdict
+from functools import partial
+from io import StringIO
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+import qsurv_jax as qs
+from experiments.peers.exchange import call
+from experiments.simulation.protocol import CURVES, FAMILIES, GRID_TIMES, ROWS, Floats, errors
+from experiments.sweep import Cell, Result, Store
+from experiments.sweep.cohorts import split
+
+SMALL_ROWS, RARE_SHARE = 400, 0.05
+FOREST = {"trees": 200, "leaf": 15, "times": 200}
+Survival = Callable[[Floats], Floats]
+"""From times to the test rows' survival."""
+
+
+def compute(
+    frames: Mapping[str, pd.DataFrame], peers: str, cells: Sequence[Cell], store: Store
+) -> list[Result]:
+    if cells[0].dataset in FAMILIES:
+        return _simulated(cells)
+    splits = [rows_of(frames[cell.dataset], cell.settings["part"], cell.seed) for cell in cells]
+    if cells[0].method == "forest":
+        forests = [_forest(peers, cell, *rows) for cell, rows in zip(cells, splits, strict=True)]
+        return [scored(forest, *rows) for forest, rows in zip(forests, splits, strict=True)]
+    trainings = [training for training, _ in splits]
+    models = map(qs.fit_reference, trainings) if cells[0].method == "cox" else _fitted(cells, trainings)
+    return [
+        scored(partial(model.survival, test), training, test) | _settings(model)
+        for model, (training, test) in zip(models, splits, strict=True)
+    ]
+
+
+def rows_of(frame: pd.DataFrame, part: str, seed: int) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """Training and test rows: 80 and 20%, stratified by event, in the part's form."""
+    random = np.random.default_rng(seed)
+    if part == "rare":
+        # Censoring events at random scales every hazard by one factor, and keeps all the rows.
+        kept = random.permutation(np.flatnonzero(frame["event"]))[: round(RARE_SHARE * len(frame))]
+        frame = frame.assign(event=np.isin(np.arange(len(frame)), kept).astype(int))
+    *seen, test = split(frame, seed)
+    training = pd.concat(seen)
+    if part == "small":
+        training = training.iloc[random.permutation(len(training))[:SMALL_ROWS]]
+    return training, test
+
+
+def scored(survival: Survival, training: pd.DataFrame, test: pd.DataFrame) -> Result:
+    """IBS and concordance at the full horizon, as `evaluate` gives them, for any library's curves."""
+    seen, unseen = (qs.Outcome(rows["time"], rows["event"]) for rows in (training, test))
+    censoring, horizon = qs.metrics.censoring_survival(seen), qs.metrics.horizons(seen, unseen)["full"]
+    grid, event_times = (
+        qs.metrics.integration_times(unseen, horizon),
+        np.unique(unseen.time[unseen.event > 0]),
+    )
+    ibs = qs.metrics.integrated_brier_score(unseen, survival(grid), grid, censoring=censoring)
+    index = qs.metrics.concordance(
+        unseen, survival(event_times), event_times, censoring=censoring, horizon=horizon
+    )
+    return {"scores": {"ibs": ibs, "concordance": index}}
+
+
+def coverage(model: Any, truth: Any, test: pd.DataFrame, grid: Floats) -> dict[str, float]:
+    """For each curve, the share of rows and times at which the band holds the truth."""
+    shares = {}
+    for curve in CURVES:
+        (lower, upper), true = model.band(test, grid, curve), getattr(truth, curve)(test, grid)
+        shares[f"{curve}_coverage"] = float(np.mean((lower <= true) & (true <= upper)))
+    return shares
+
+
+def encoded(training: pd.DataFrame, test: pd.DataFrame) -> tuple[Floats, Floats]:
+    """Covariates for the forest. Categories are one-hot, and it has its own rule for missing numbers."""
+    x = pd.get_dummies(pd.concat([training, test]).drop(columns=["time", "event"])).to_numpy(float)
+    return x[: len(training)], x[len(training) :]
+
+
+def other_cohorts(peers: str) -> dict[str, pd.DataFrame]:
+    """The cohorts that come with the peers."""
+    answer = call(peers, "experiments.peers.bundled:cohorts", {})
+    return {
+        name: pd.read_csv(StringIO(packed["csv"]), dtype=dict.fromkeys(packed["categorical"], "category"))
+        for name, packed in answer["cohorts"].items()
+    }
+
+
+def _simulated(cells: Sequence[Cell]) -> list[Result]:
+    trainings = [qs.simulate(cell.dataset, ROWS, seed=2 * cell.seed) for cell in cells]
+    results = []
+    for cell, training, model in zip(cells, trainings, _fitted(cells, trainings), strict=True):
+        truth, test = qs.SIMULATORS[cell.dataset], qs.simulate(cell.dataset, ROWS, seed=2 * cell.seed + 1)
+        grid = np.linspace(training["time"].min(), training["time"].max(), GRID_TIMES)
+        scores = errors(model, truth, test, grid, steps=False)
+        if model.settings.ensemble > 1:
+            scores |= coverage(model, truth, test, grid)
+        results.append({"scores": scores} | _settings(model))
+    return results
+
+
+def _fitted(cells: Sequence[Cell], trainings: Sequence[pd.DataFrame]) -> list[qs.Model]:
+    calls = [
+        {"frame": training, "seed": cell.seed} | cell.settings["keywords"]
+        for cell, training in zip(cells, trainings, strict=True)
+    ]
+    return qs.fit_many(calls, progress=False)
+
+
+def _settings(model: Any) -> Result:
+    return {"settings": asdict(model.settings)} if isinstance(model, qs.Model) else {}
+
+
+def _forest(peers: str, cell: Cell, training: pd.DataFrame, test: pd.DataFrame) -> Survival:
+    x, test_x = encoded(training, test)
+    data = {"x": x, "test": test_x} | {name: training[name].to_numpy(float) for name in ("time", "event")}
+    answer = call(peers, "experiments.peers.sksurv_models:forest", data | {"seed": cell.seed} | FOREST)
+    # Joined up between its times, as linear Cox is; steps would make the rounded times late.
+    return lambda times: np.stack(
+        [np.interp(times, answer["times"], row, left=1) for row in answer["survival"]]
+    )

@@ -1,0 +1,131 @@
+"""The defaults' tables, each with its targets and whether they were met."""
+
+from collections.abc import Mapping
+
+import numpy as np
+import pandas as pd
+
+from experiments.defaults.protocol import FOREST, RARE_SHARE, SMALL_ROWS
+from experiments.simulation.protocol import CURVES, FAMILIES, GRID_TIMES
+from experiments.sweep.report import Report
+from experiments.sweep.tables import markdown, summarise
+
+PARTS = {
+    "simulation": "Simulated families",
+    "cohorts": "The six cohorts",
+    "small": f"The six cohorts, with {SMALL_ROWS} training rows",
+    "rare": f"The six cohorts, with {RARE_SHARE:.0%} events",
+    "others": "Cohorts that played no part in choosing the defaults",
+}
+METHODS = {"qsurv": "QSurv", "cox": "Cox", "forest": "Forest"}
+SIMULATED = (*CURVES, "differenced_hazard", *(f"{curve}_coverage" for curve in CURVES))
+NOTES = {
+    "cohorts": (
+        "Real data. Each seed splits a cohort 80/20, stratified by event, and all models get the same rows. "
+        "Scores are held out, at the full horizon. A ratio is of the means over seeds; lower IBS is better."
+    ),
+    "small": "The test rows are as before, and the training rows a random subset.",
+    "rare": "Before the split, events chosen at random become censorings, in training and test rows alike.",
+    "others": "Real data that comes with scikit-survival (whas500, veterans, aids) and lifelines (rossi, "
+    "lung).",
+}
+FOREST_NOTE = (
+    f"The forest is scikit-survival's, with {FOREST['trees']} trees, at least {FOREST['leaf']} rows a leaf, "
+    f"and training times rounded up to at most {FOREST['times']} quantiles. It is not tuned."
+)
+Check = tuple[str, float, float]
+"""What is measured, its value, and the most that meets the target."""
+
+
+def write_tables(report: Report, titles: Mapping[str, str]) -> None:
+    """Write `scores` (every seed), `targets` and the page `defaults`."""
+    rows = []
+    for cell in report.cells:
+        part, found = cell.settings["part"], report.results.get(cell.key, {}).get("scores", {})
+        for metric in SIMULATED if part == "simulation" else ("ibs", "concordance"):
+            rows.append((part, cell.dataset, cell.method, cell.seed, metric, found.get(metric)))
+    scores = pd.DataFrame(rows, columns=["part", "dataset", "method", "seed", "metric", "value"])
+    report.table("scores", scores)
+
+    blocks, verdicts = [], []
+    for part, table in scores.astype({"value": float}).groupby("part", sort=False):
+        shown, checks = _simulation(table) if part == "simulation" else _cohorts(table, titles)
+        blocks += [f"## {PARTS[part]}", NOTES.get(part, ""), *shown]
+        judged = table[~table["metric"].str.endswith("coverage")]
+        whole = judged["value"].notna().all() and (part == "others" or table["dataset"].nunique() == 6)
+        for figure, value, most in checks:
+            verdict = ("met" if value <= most else "missed") if whole else "incomplete"
+            verdicts.append(
+                {"Part": PARTS[part], "Figure": figure, "Value": value, "At most": most, "Verdict": verdict}
+            )
+    targets = pd.DataFrame(verdicts, columns=["Part", "Figure", "Value", "At most", "Verdict"])
+    report.table("targets", targets)
+    summary = markdown(targets.round(4).replace({"Verdict": {"missed": "**missed**"}}))
+    forest = FOREST_NOTE if (scores["method"] == "forest").any() else ""
+    report.page("defaults", "`qs.fit` with no options", summary, forest, *blocks)
+
+
+def _simulation(scores: pd.DataFrame) -> tuple[list[str], list[Check]]:
+    summary = summarise(
+        scores.rename(columns={"dataset": "family"}), ["family", "method", "metric"], "simulation.csv"
+    )
+    by_metric = {metric: part.set_index("family") for metric, part in summary.groupby("metric")}
+    hazard = by_metric["hazard"]
+    ratios = pd.DataFrame(
+        {
+            f"{title} / paper": by_metric[curve]["mean"] / by_metric[curve]["paper_mean"]
+            for curve, title in CURVES.items()
+        }
+    )
+    ratios["Differenced hazard / paper"] = by_metric["differenced_hazard"]["mean"] / hazard["paper_mean"]
+    overall, worst = np.exp(np.log(ratios).mean()), ratios["Hazard / paper"].max()
+    ratios.loc["Geometric mean"] = overall
+    errors = hazard[["mean", "sd", "paper_mean"]].set_axis(["Hazard error", "SD", "Paper's QSurv"], axis=1)
+    covered = pd.DataFrame({title: by_metric[f"{curve}_coverage"]["mean"] for curve, title in CURVES.items()})
+    covered.loc["Mean"] = covered.mean()
+    blocks = [
+        "Simulated data. L1 errors as in the simulation study, as means over seeds and as ratios to the "
+        "paper's QSurv. The paper takes its hazard by forward differences, and so does the last column.",
+        _shown(pd.concat([errors, ratios], axis=1), "Family", FAMILIES),
+        "### Coverage of the ensemble's band",
+        f"The share of test rows and of {GRID_TIMES} even times at which `model.band` holds the true curve. "
+        "The band is the range of the members, and has no nominal level.",
+        _shown(covered, "Family", FAMILIES, digits=2),
+    ]
+    checks = [
+        ("Hazard error over the paper's, geometric mean", overall["Hazard / paper"], 0.75),
+        ("Hazard error over the paper's, worst family", worst, 1.1),
+    ]
+    return blocks, checks
+
+
+def _cohorts(scores: pd.DataFrame, titles: Mapping[str, str]) -> tuple[list[str], list[Check]]:
+    means = scores.groupby(["metric", "dataset", "method"], sort=False)["value"].mean()
+    order = {
+        "index": scores["dataset"].unique(),
+        "columns": [m for m in METHODS if m in set(scores["method"])],
+    }
+    ibs, index = (
+        means.xs(metric).unstack().reindex(**order).rename(columns=METHODS)
+        for metric in ("ibs", "concordance")
+    )
+    pairs = [
+        pair for pair in (("QSurv", "Cox"), ("Forest", "Cox"), ("QSurv", "Forest")) if set(pair) <= set(ibs)
+    ]
+    ratios = pd.DataFrame({f"{top} / {bottom}": ibs[top] / ibs[bottom] for top, bottom in pairs})
+    table = pd.concat([ibs.add_suffix(" IBS"), ratios, index.add_suffix(" concordance")], axis=1)
+    table.loc["Mean"] = table.mean()
+    checks = []
+    if "QSurv / Cox" in ratios:
+        checks += [
+            ("IBS over linear Cox's, mean", ratios["QSurv / Cox"].mean(), 0.98),
+            ("IBS over linear Cox's, worst cohort", ratios["QSurv / Cox"].max(), 1.02),
+        ]
+    if "QSurv / Forest" in ratios:
+        checks.append(("IBS over the forest's, mean", ratios["QSurv / Forest"].mean(), 1.0))
+    return [_shown(table, "Cohort", titles)], checks
+
+
+def _shown(table: pd.DataFrame, heading: str, titles: Mapping[str, str], digits: int = 4) -> str:
+    text = table.map(lambda value: f"{value:.{digits}f}", na_action="ignore")
+    return markdown(text.rename(index=dict(titles)).rename_axis(heading).reset_index())
