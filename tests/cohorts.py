@@ -1,0 +1,37 @@
+"""One small cohort and one small network, so that most tests share their compiled programs."""
+
+import numpy as np
+import pandas as pd
+
+import qsurv_jax as qs
+
+SMALL = {
+    "preset": "paper",
+    "hidden": (8,),
+    "rank": 4,
+    "time_width": 8,
+    "bins": 12,
+    "batch_size": 64,
+    "epochs": 20,
+    "learning_rate": 0.02,
+    "progress": False,
+}
+
+
+def cohort(rows=400, seed=0):
+    """Weibull times in days, whose hazard rises with `age` and in `arm` b. It encodes to three inputs."""
+    random = np.random.default_rng(seed)
+    age, treated = random.normal(60, 10, rows), random.random(rows) < 0.5
+    failure = 100 * (random.exponential(size=rows) / np.exp((age - 60) / 10 + treated)) ** (1 / 1.5)
+    censoring = random.uniform(20, 250, rows)
+    time, event = np.minimum(failure, censoring), (failure <= censoring).astype(int)
+    return pd.DataFrame({"age": age, "arm": np.where(treated, "b", "a"), "time": time, "event": event})
+
+
+def fit(frame=None, **keywords):
+    return qs.fit(cohort() if frame is None else frame, **SMALL | keywords)
+
+
+def call(**keywords):
+    """The keywords of `fit`, as `fit_many` and `tune_many` take them."""
+    return {name: value for name, value in (SMALL | keywords).items() if name != "progress"}

@@ -1,0 +1,81 @@
+"""Fits that the scale tests run in processes of their own: `python -m tests.training.jobs JOB FOLDER`."""
+
+import os
+import signal
+import sys
+from pathlib import Path
+
+import jax
+import numpy as np
+import pandas as pd
+
+import qsurv_jax as qs
+from qsurv_jax.training.lane import Lane
+from tests.backbones import TinyConv
+from tests.cohorts import call, cohort, fit
+
+NOISY = {"batch_norm": True, "dropout": 0.2, "epochs": 3}
+LONG = 200
+
+
+def summary(model, frame):
+    """What must not depend on the devices: the curves, and the losses that led to them."""
+    curves = model.survival(frame[:20], np.linspace(0, model.max_time, 6))
+    return np.concatenate(
+        [curves.ravel(), model.history[["training_loss", "validation_loss"]].values.ravel()]
+    )
+
+
+def side_by_side():
+    frame = cohort()
+
+    def seeds(count, **keywords):
+        calls = [call(frame=frame, seed=seed, epochs=2 + seed, **keywords) for seed in range(count)]
+        return np.concatenate([summary(model, frame) for model in qs.fit_many(calls, progress=False)])
+
+    members = summary(fit(frame, ensemble=5, epochs=4), frame)
+    return {"seeds": seeds(5), "members": members, "soden": seeds(3, method="soden")}
+
+
+def spread(how, **keywords):
+    frame = cohort()
+    # Thirty rows a batch cannot be shared evenly among four devices.
+    return summary(fit(frame, **NOISY, batch_size=30, data_parallel=how, **keywords), frame)
+
+
+def pictures(folder, how):
+    """With a Cox loss, whose cases and controls must stay paired across devices."""
+    frame = pd.read_csv(folder / "pictures.csv")
+    keywords = {"image": "scan", "backbone": TinyConv(), "method": "coxcc", "batch_size": 14}
+    return summary(fit(frame, **NOISY, **keywords, data_parallel=how), frame)
+
+
+def devices(folder):
+    assert jax.device_count() == 4
+    np.savez(folder / "devices.npz", **side_by_side(), spread=spread(True), pictures=pictures(folder, True))
+
+
+def host(folder, port, index):
+    qs.training.join_hosts(f"127.0.0.1:{port}", 2, int(index))
+    assert (jax.process_count(), jax.device_count()) == (2, 2)
+    first = spread("hosts", checkpoint=folder / "shared")
+    resumed = spread("hosts", checkpoint=folder / "shared")
+    np.savez(folder / f"host-{index}.npz", spread=first, resumed=resumed, pictures=pictures(folder, "hosts"))
+
+
+def killed(folder):
+    """Die without warning when the second stretch of epochs is done, before it is written."""
+    record = Lane.record
+
+    def record_or_die(lane, *arguments):
+        if len(lane.history):
+            os.kill(os.getpid(), signal.SIGKILL)
+        record(lane, *arguments)
+
+    Lane.record = record_or_die
+    fit(epochs=LONG, checkpoint=folder)
+
+
+if __name__ == "__main__":
+    job, folder, *rest = sys.argv[1:]
+    {"devices": devices, "host": host, "killed": killed}[job](Path(folder), *rest)
