@@ -63,7 +63,7 @@ def write_report(
         warnings.simplefilter("always", DataWarning)
         warnings.simplefilter("always", MetricWarning)
         content = _content(model, choose_rows(model, frame, training, seed), bootstrap, seed)
-    listed = {}
+    listed: dict[str, None] = {}
     for each in caught:
         if issubclass(each.category, DataWarning | MetricWarning):
             listed[str(each.message)] = None

@@ -105,8 +105,8 @@ def hazard_clusters(
     has_outcome = set(map(fold, model._columns.names)) <= set(map(fold, frame.columns))
     outcome = model._columns.read(frame) if has_outcome else None
 
-    ax, entries = style.canvas(ax), []
-    colours = style.risk_colours(len(centres))
+    ax, colours = style.canvas(ax), style.risk_colours(len(centres))
+    entries: list[tuple[Any, str]] = []
     for index, centre in enumerate(centres):
         inside = labels == index
         words = f"Cluster {index + 1}: {inside.sum():,} rows"

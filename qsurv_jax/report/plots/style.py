@@ -72,11 +72,8 @@ def label(ax: Axes, x: str, y: str) -> None:
 
 def legend(ax: Axes, entries: Sequence[tuple[Any, str]], title: str | None = None, **placing: Any) -> None:
     """Labels are set afterwards, since matplotlib hides those that start with an underscore."""
-    box = ax.legend(
-        [handle for handle, _ in entries],
-        ["-"] * len(entries),
-        **{"fontsize": "small", "framealpha": 0.85, "edgecolor": "none", "alignment": "left"} | placing,
-    )
+    look: dict[str, Any] = {"fontsize": "small", "framealpha": 0.85, "edgecolor": "none", "alignment": "left"}
+    box = ax.legend([handle for handle, _ in entries], ["-"] * len(entries), **look, **placing)
     for shown, (_, words) in zip(box.get_texts(), entries, strict=True):
         shown.set(text=words, **PLAIN)
     if title:
