@@ -77,8 +77,8 @@ def legend(ax: Axes, entries: Sequence[tuple[Any, str]], title: str | None = Non
     for shown, (_, words) in zip(box.get_texts(), entries, strict=True):
         shown.set(text=words, **PLAIN)
     if title:
-        box.set_title(title, prop={"size": "small"})
-        box.get_title().set(**PLAIN)
+        box.set_title(title)
+        box.get_title().set(fontsize="small", **PLAIN)
 
 
 def time_label(model: Predictor) -> str:
