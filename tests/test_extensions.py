@@ -121,7 +121,7 @@ def test_all_four_combine_through_evaluation_and_saving(tmp_path):
     assert_array_equal(loaded.along_path(SWITCH, TIMES, "incidence"), path)
 
 
-@pytest.mark.parametrize(("start", "message"), [(0.5, "overlap.*70, 80"), (3.0, "reversed.*80")])
+@pytest.mark.parametrize(("start", "message"), [(0.5, "overlap.*70.*80"), (3.0, "reversed.*80")])
 def test_overlapping_and_reversed_intervals_are_refused_by_row(start, message):
     rows = {"id": [1, 1, 2], "start": [0, start, 0], "time": [1, 2, 2], "event": [0, 1, 1], "x": [0, 1, 0]}
     with pytest.raises(qs.InputError, match=message):

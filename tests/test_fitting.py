@@ -93,7 +93,7 @@ def test_with_no_covariates_the_curve_is_kaplan_meiers():
 
 def test_the_options_that_change_the_network_work_together():
     options = {"table": None, "time_embedding": "time2vec", "link": "exp", "skip": True, "averaging": 2.0}
-    model = fit(**options, conditioning="film", scaling="power", warp=1.0, batch_norm=True, batch_size=32)
+    model = fit(**options, conditioning="film", scaling="power", warp=True, batch_norm=True, batch_size=32)
     assert model.evaluate(cohort(600, seed=1)).concordance["full"] > 0.7
 
 

@@ -60,13 +60,16 @@ def test_the_hazard_integrates_to_the_cumulative_hazard(model):
     assert_allclose(integral, model.cumulative_hazard(TEST[:3], times), rtol=0.01, atol=0.005)
 
 
-def test_it_beats_kaplan_meier_and_is_near_the_truth(model):
+def test_it_beats_kaplan_meier_and_is_near_the_truth(method, model):
+    # DeepHit's ranking term is not a proper score: it bends the curves however many rows there are.
+    share, distance = (0.85, 0.1) if method == "deephit" else (0.8, 0.05)
     ours = model.evaluate(TEST).loc["full"]
     marginal = qs.fit_reference(TRAIN, method="kaplan-meier").evaluate(TEST).loc["full"]
     assert ours.concordance > 0.7
-    assert ours.ibs < 0.85 * marginal.ibs
+    assert ours.ibs < share * marginal.ibs
     risk = np.exp((TEST.age - 60) / 10 + (TEST.arm == "b"))
-    assert np.abs(model.survival(TEST, TIMES) - np.exp(-np.outer(risk, (TIMES / 100) ** 1.5))).mean() < 0.05
+    truth = np.exp(-np.outer(risk, (TIMES / 100) ** 1.5))
+    assert np.abs(model.survival(TEST, TIMES) - truth).mean() < distance
 
 
 def test_save_and_load(model, tmp_path):
