@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -62,16 +63,13 @@ class Scorer:
         self._subjects = replace(self._rows[self._last], entry=self._rows.entry[first])
 
         self._event_times = _thinned(_event_times(self._rows), points or max(HELD_VALUES // len(frame), 500))
-        self._ranked = {cause: self._predicted(cause, self._event_times, False) for cause in self._causes}
+        self._ranked = self._predicted(self._event_times, path=False)
         grids = [metrics.integration_times(self._subjects, end) for end in self.horizons.values()]
         # The AUC's time stays in each grid.
         self._grids = [
             np.union1d(_thinned(grid, points), grid[grid < self._subjects.time.max()][-1:]) for grid in grids
         ]
-        self._scored = {
-            cause: [self._predicted(cause, grid, self._paths) for grid in self._grids]
-            for cause in self._causes
-        }
+        self._scored = [self._predicted(grid, self._paths) for grid in self._grids]
 
         # The model knows nothing past its follow-up, so later exits count as censored at its end.
         start, stop = (np.minimum(times / model.max_time, 1) for times in (self._rows.entry, self._rows.time))
@@ -84,12 +82,13 @@ class Scorer:
         truncated = replace(subjects, event=subjects.event * self._in_time)
         calibration = metrics.d_calibration(truncated, self._at_exit).p_value
         ends, scores = list(self.horizons.values()), []
-        for cause in self._causes:
+        for place, cause in enumerate(self._causes):
             shared: dict[str, Any] = {"censoring": self._censoring, "cause": cause}
             indices = metrics.concordance(
-                rows, self._ranked[cause], self._event_times, horizon=ends, **shared
+                rows, self._ranked[place], self._event_times, horizon=ends, **shared
             )
-            for index, grid, predicted in zip(indices, self._grids, self._scored[cause], strict=True):
+            for index, grid, by_cause in zip(indices, self._grids, self._scored, strict=True):
+                predicted = by_cause[place]
                 ibs = metrics.integrated_brier_score(subjects, predicted, grid, **shared)
                 ibll = metrics.integrated_binomial_log_likelihood(subjects, predicted, grid, **shared)
                 # At the very end of follow-up nobody is left as a control, so the AUC is read before that.
@@ -107,18 +106,21 @@ class Scorer:
         table.insert(0, "time", list(self.horizons.values()) * len(self._causes))
         return table
 
-    def _predicted(self, cause: int | None, times: Floats, path: bool) -> Floats | Callable[[Floats], Floats]:
-        """Survival, or a cause's incidence: of each row from time zero, or along each subject's path."""
+    def _predicted(self, times: Floats, path: bool) -> list[Floats | Callable[[Floats], Floats]]:
+        """Survival, or each cause's incidence: of each row from time zero, or along each subject's path."""
+        curve = "incidence" if self._model.causes else "survival"
 
         def predict(at: Floats) -> Floats:
-            curve = "survival" if cause is None else "incidence"
-            if path:
-                values = self._model.along_path(self._frame, at, curve)
-            else:
-                values = getattr(self._model, curve)(self._frame, at)
-            return values if cause is None else values[:, cause - 1].clip(0, 1)
+            values = (
+                self._model.along_path(self._frame, at, curve)
+                if path
+                else getattr(self._model, curve)(self._frame, at)
+            )
+            return values.clip(0, 1).swapaxes(0, 1) if self._model.causes else values[None]
 
-        return predict(times) if len(self._frame) * len(times) <= HELD_VALUES else predict
+        if len(self._frame) * len(times) <= HELD_VALUES:
+            return list(predict(times))
+        return [partial(lambda index, at: predict(at)[index], index) for index in range(len(self._causes))]
 
 
 def _event_times(outcome: Outcome) -> Floats:

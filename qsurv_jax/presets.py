@@ -27,7 +27,7 @@ def choose_settings(preset: str, given: dict[str, Any], *, rows: int, events: in
 
 
 def _default_rules(rows: int, events: int, images: bool) -> dict[str, Any]:
-    shared = {"rank": 16, "time_width": 32, "time_activation": "silu", "warp": 1.0}
+    shared = {"rank": 16, "time_width": 32, "time_activation": "silu", "warp": True}
     if images:
         return shared | {"epochs": 30, "patience": 10, "batch_size": 32, "learning_rate": 3e-4}
     return shared | {"learning_rate": 1e-2, "epochs": 100, "patience": 20, "ensemble": 5}

@@ -17,6 +17,7 @@ CHOICES: dict[str, tuple[Any, ...]] = {
     "scaling": ("standard", "power"),
     "batch_norm": (False, True),
     "skip": (False, True),
+    "warp": (False, True),
 }
 WHOLE_RANGES = {
     "rank": (1, 4096),
@@ -31,7 +32,7 @@ WHOLE_RANGES = {
     "ensemble": (1, 1000),
 }
 OPTIONAL = ("table", "patience")
-RATES = ("learning_rate", "weight_decay", "dropout", "averaging", "warp", "smoothness", "shrinkage", "jitter")
+RATES = ("learning_rate", "weight_decay", "dropout", "averaging", "smoothness", "shrinkage", "jitter")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -52,7 +53,7 @@ class Settings:
         time_width, time_activation: The time network's width and activation.
         time_embedding: The time network reads the `scalar`, or its `time2vec` features.
         table: The number of points in the time table; None for the paper's direct form.
-        warp: The time network's clock turns logarithmic past `1 / warp` median event times; 0 is linear.
+        warp: Whether time is stretched where the cohort's hazard starts high and falls.
         link: From the output to the hazard: `softplus` or `exp`.
         nodes: The number of quadrature nodes, K.
         smoothness, shrinkage: QSurv's penalties on a hazard that bends, and on effects that change in time.
@@ -78,7 +79,7 @@ class Settings:
     time_activation: str = "tanh"
     time_embedding: str = "scalar"
     table: int | None = 24
-    warp: float = 0.0
+    warp: bool = False
     link: str = "softplus"
     nodes: int = 15
     smoothness: float = 0.0

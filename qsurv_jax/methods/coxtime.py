@@ -6,7 +6,7 @@ from typing import Any
 from jaxtyping import Array
 
 from qsurv_jax.methods.base import Constants
-from qsurv_jax.methods.continuous import clock, clock_constants
+from qsurv_jax.methods.clock import clock, clock_constants
 from qsurv_jax.methods.coxcc import CoxCC
 from qsurv_jax.outcome import Outcome
 
@@ -15,7 +15,7 @@ from qsurv_jax.outcome import Outcome
 class CoxTime(CoxCC):
     """The case and its control are both scored at the case's event time."""
 
-    warp: float = 0.0
+    warp: bool = False
 
     reads_time = True
 

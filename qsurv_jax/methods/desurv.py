@@ -10,7 +10,7 @@ from jaxtyping import Array
 
 from qsurv_jax.likelihood import exit_and_integral
 from qsurv_jax.methods.base import Batch, Constants, Method, Pieces
-from qsurv_jax.methods.continuous import hazard_constants, hazard_pieces, log_hazard
+from qsurv_jax.methods.continuous import clock_interval, hazard_constants, hazard_pieces, log_hazard
 from qsurv_jax.outcome import Outcome
 
 
@@ -22,7 +22,7 @@ class DeSurv(Method):
     """
 
     nodes: int = 15
-    warp: float = 0.0
+    warp: bool = False
 
     reads_time = True
     supports = frozenset({"weight"})
@@ -32,7 +32,9 @@ class DeSurv(Method):
 
     def loss(self, output: Any, batch: Batch, constants: Constants) -> Array:
         at = partial(log_hazard, output, constants, "softplus")
-        log_g, u = (part[:, 0] for part in exit_and_integral(at, batch.entry, batch.time, self.nodes))
+        log_g, u = (
+            part[:, 0] for part in exit_and_integral(at, *clock_interval(batch, constants), self.nodes)
+        )
         at_exit = jnp.log(2) + jax.nn.log_sigmoid(2 * u) + log_g
         return jax.nn.softplus(2 * u) - jnp.log(2) - batch.event * at_exit
 

@@ -9,7 +9,8 @@ from jax.scipy.special import log_ndtr, logsumexp
 from jaxtyping import Array, Float
 
 from qsurv_jax.methods.base import Batch, Constants, Method, Pieces
-from qsurv_jax.methods.continuous import clock_constants, piece_nodes, smooth_knots, tilt_through
+from qsurv_jax.methods.clock import clock_constants, smooth_knots
+from qsurv_jax.methods.continuous import piece_nodes, tilt_through
 from qsurv_jax.outcome import Outcome
 
 NARROWEST = 0.02
@@ -30,7 +31,7 @@ class MDN(Method):
 
     def constants(self, outcome: Outcome) -> Constants:
         return {
-            "knots": smooth_knots(clock_constants(outcome, warp=1)),
+            "knots": smooth_knots(clock_constants(outcome, warp=True)),
             # Softplus is not scale-free, so its unit comes from the data rather than from the user.
             "unit": np.mean(outcome.time),
             # The density at time zero is zero, so such rows are read at half the next time.
@@ -45,7 +46,9 @@ class MDN(Method):
     def pieces(self, output: Array, constants: Constants) -> Pieces:
         log_survival = _distribution(output, constants["knots"][1:], constants, precise=True)[1]
         mass = jnp.maximum(-jnp.diff(log_survival, prepend=0), 0)
-        early, late = (jnp.subtract(*_distribution(output, at, constants)) for at in piece_nodes(constants))
+        early, late = (
+            jnp.subtract(*_distribution(output, at, constants)) for at in piece_nodes(constants["knots"])
+        )
         return Pieces(mass[:, None], tilt_through(early, late)[:, None])
 
 

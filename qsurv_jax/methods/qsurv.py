@@ -10,7 +10,7 @@ from jaxtyping import Array
 
 from qsurv_jax.likelihood import exit_and_integral, row_nll
 from qsurv_jax.methods.base import Batch, Constants, Method, Pieces
-from qsurv_jax.methods.continuous import hazard_constants, hazard_pieces, log_hazard
+from qsurv_jax.methods.continuous import clock_interval, hazard_constants, hazard_pieces, log_hazard
 from qsurv_jax.outcome import Outcome
 
 PENALTY_POINTS = 17
@@ -23,7 +23,7 @@ class QSurv(Method):
     nodes: int = 15
     link: str = "softplus"
     causes: int = 1
-    warp: float = 0.0
+    warp: bool = False
     smoothness: float = 0.0
     shrinkage: float = 0.0
 
@@ -43,7 +43,7 @@ class QSurv(Method):
 
     def loss(self, output: Any, batch: Batch, constants: Constants) -> Array:
         at = partial(log_hazard, output, constants, self.link)
-        return row_nll(*exit_and_integral(at, batch.entry, batch.time, self.nodes), batch.event)
+        return row_nll(*exit_and_integral(at, *clock_interval(batch, constants), self.nodes), batch.event)
 
     def penalty(self, output: Any, batch: Batch, constants: Constants) -> Array | float:
         """Integrals over the clock of the output's squared curvature, and of its slope's squared departure

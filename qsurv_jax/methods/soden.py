@@ -8,7 +8,7 @@ from jaxtyping import Array
 
 from qsurv_jax.likelihood import row_nll
 from qsurv_jax.methods.base import Batch, Constants, Method, Pieces
-from qsurv_jax.methods.continuous import hazard_constants, hazard_pieces, log_hazard
+from qsurv_jax.methods.continuous import clock_interval, hazard_constants, hazard_pieces, log_hazard
 from qsurv_jax.outcome import Outcome
 
 
@@ -19,7 +19,7 @@ class SODEN(Method):
     link: str = "softplus"
     rtol: float = 1e-4
     atol: float = 1e-8
-    warp: float = 0.0
+    warp: bool = False
 
     reads_time = True
     supports = frozenset({"entry", "weight"})
@@ -35,7 +35,7 @@ class SODEN(Method):
             times = (entry + share * span)[:, None]
             return span[:, None] * jnp.exp(log_hazard(output, constants, self.link, times)[..., 0])
 
-        clock = {name: value for name, value in constants.items() if name != "knots"}  # Less for the adjoint.
+        entry, time = clock_interval(batch, constants)
         solution = diffrax.diffeqsolve(
             diffrax.ODETerm(slope),
             diffrax.Dopri5(),
@@ -43,13 +43,13 @@ class SODEN(Method):
             t1=1.0,
             dt0=0.25,
             y0=jnp.zeros_like(batch.time)[:, None],
-            args=(output, clock, batch.entry, batch.time - batch.entry),
+            args=(output, {"log_rate": constants["log_rate"]}, entry, time - entry),
             stepsize_controller=diffrax.PIDController(rtol=self.rtol, atol=self.atol),
             adjoint=diffrax.BacksolveAdjoint(),
             max_steps=256,
             throw=False,  # A failed solve gives an infinite loss, which the training loop reports.
         )
-        at_exit = log_hazard(output, constants, self.link, batch.time[:, None])[..., 0]
+        at_exit = log_hazard(output, constants, self.link, time[:, None])[..., 0]
         solved = solution.result == diffrax.RESULTS.successful
         return row_nll(at_exit, jnp.where(solved, solution.ys[-1], jnp.inf), batch.event)
 

@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 from flax import serialization, traverse_util
+from jax.experimental import multihost_utils
 from numpy.typing import NDArray
 
 from qsurv_jax.errors import InputError
@@ -45,7 +46,10 @@ class Lane:
         self.state: State = trainer.start(self._initial, self.controls)
         self.history = np.zeros((0, 2), np.float32)
         self._folder = None if run.checkpoint is None else run.checkpoint / f"member-{index}"
-        self._restore()
+        if self._folder is not None and run.data_parallel == "hosts":
+            self._restore_together()
+        else:
+            self._restore()
 
     @property
     def running(self) -> bool:
@@ -72,6 +76,15 @@ class Lane:
 
     def _saved(self) -> list[Path]:
         return [] if self._folder is None else sorted(self._folder.glob("epoch-" + "[0-9]" * 9))
+
+    def _restore_together(self) -> None:
+        """Hosts that started from different epochs would wait for each other for ever."""
+        multihost_utils.sync_global_devices("checkpoint")
+        self._restore()
+        if len(np.unique(multihost_utils.process_allgather(np.int32(self.state.epoch)))) > 1:
+            raise InputError(
+                f"The hosts see different checkpoints in {self.run.checkpoint}. Use a shared folder."
+            )
 
     def _restore(self) -> None:
         if not (saved := self._saved()):

@@ -1,0 +1,61 @@
+"""The clock that a network reads: a change of variable from scaled time, also on [0, 1].
+
+Where the hazard falls steeply, most events crowd into the start of follow-up, out of reach of both a small
+network and a few quadrature nodes. The clock `log(1 + bend * t)` spreads them out again.
+"""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from numpy.typing import NDArray
+
+from qsurv_jax.methods.base import Constants
+from qsurv_jax.outcome import Outcome
+
+PIECES = 256
+STRAIGHTEST, CANDIDATES = 0.1, 24
+
+
+def clock_constants(outcome: Outcome, warp: bool) -> Constants:
+    """`bend`, if `warp` is set: that of the clock on which a constant hazard has the highest likelihood."""
+    if not warp:
+        return {}
+    events = outcome.weight * (outcome.event > 0)
+    times = outcome.time[(events > 0) & (outcome.time > 0)]
+    # Events at time zero would otherwise bend it without limit.
+    bends = np.geomspace(STRAIGHTEST, 1 / np.quantile(times, 0.05) if len(times) else 1, CANDIDATES)
+
+    def log_likelihood(bend: float) -> float:
+        at_exit = np.log1p(bend * outcome.time)
+        exposure = outcome.weight @ (at_exit - np.log1p(bend * outcome.entry)) / bend
+        return -events.sum() * np.log(exposure) - events @ at_exit
+
+    return {"bend": max(bends, key=log_likelihood)}
+
+
+def clock(times: Any, constants: Constants, xp: Any = jnp) -> Any:
+    if "bend" not in constants:
+        return times
+    return xp.log1p(constants["bend"] * times) / xp.log1p(constants["bend"])
+
+
+def time_at(readings: NDArray[np.float64], constants: Constants) -> NDArray[np.float64]:
+    """The inverse of `clock`."""
+    if "bend" not in constants:
+        return readings
+    return np.expm1(readings * np.log1p(constants["bend"])) / constants["bend"]
+
+
+def log_pace(times: Any, constants: Constants, xp: Any = jnp) -> Any:
+    """The log of the clock's slope, which turns a hazard on the clock into one in time."""
+    if "bend" not in constants:
+        return xp.zeros_like(times)
+    bend = constants["bend"]
+    return xp.log(bend / xp.log1p(bend)) - xp.log1p(bend * times)
+
+
+def smooth_knots(constants: Constants) -> NDArray[np.float64]:
+    """Knots in scaled time that are densest near zero, where hazards change fastest."""
+    knots = time_at(np.linspace(0, 1, PIECES + 1) ** 1.5, constants)
+    return knots / knots[-1]
