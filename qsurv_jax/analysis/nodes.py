@@ -6,6 +6,7 @@ import pandas as pd
 from qsurv_jax.analysis import probing
 from qsurv_jax.curves import Curves, Floats, all_causes
 from qsurv_jax.methods import METHODS
+from qsurv_jax.methods.clock import clock, log_pace, time_at
 from qsurv_jax.model import Model
 from qsurv_jax.predictor import Predictor
 from qsurv_jax.quadrature import gauss_legendre
@@ -37,14 +38,17 @@ def quadrature_errors(model: Predictor, frame: pd.DataFrame, nodes: int, seed: i
     start, stop = (np.minimum(at[None, rows] / model.max_time, 1) for at in (outcome.entry, outcome.time))
     counts = sorted({1, 2, 3, 5, 8, 15, 30, nodes, 2 * nodes})
 
+    # The rule is applied as in training: on the model's clock.
+    constants = model._members[0]["constants"] if isinstance(model, Model) else {}
+
     def errors(curves: Curves, block: slice) -> Floats:
-        begin, span = start[:, block], (stop - start)[:, block]
-        exact = all_causes(curves.cumulative_hazard(stop[:, block], begin))
-        sums = [
-            weights @ all_causes(curves.hazard(begin + points[:, None] * span))
-            for points, weights in map(gauss_legendre, counts)
-        ]
-        return np.abs(span * sums - exact)
+        begin, end = (clock(at[:, block], constants, np) for at in (start, stop))
+        exact = all_causes(curves.cumulative_hazard(stop[:, block], start[:, block]))
+        sums = []
+        for points, weights in map(gauss_legendre, counts):
+            times = time_at(begin + points[:, None] * (end - begin), constants)
+            sums.append(weights @ (all_causes(curves.hazard(times)) / np.exp(log_pace(times, constants, np))))
+        return np.abs((end - begin) * sums - exact)
 
     sample = frame.iloc[rows]
     worst = np.max([each._collect(sample, errors, len(counts)) for each in probing.members(model)], axis=0)
