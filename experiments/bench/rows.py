@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from statistics import median
-from typing import Any, Self
+from typing import Self
 
 from experiments.peers.exchange import Values
 
@@ -56,8 +56,9 @@ class Row:
         return cls(work, ours.seconds / other.seconds, "times as long", ours, other, at_most=at_most)
 
     @classmethod
-    def restored(cls, values: dict[str, Any]) -> Self:
-        return cls(**values | {side: Side(**values[side]) for side in ("ours", "other")})
+    def restored(cls, values: Values) -> Self:
+        sides: Values = {side: Side(**values[side]) for side in ("ours", "other")}
+        return cls(**values | sides)
 
     @property
     def target(self) -> str:

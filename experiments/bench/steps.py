@@ -28,7 +28,7 @@ def resnet(bench: Bench) -> Measured:
         f"Forward, backward and AdamW on one batch of {BATCH} one-channel images of noise. Ours is "
         "`train_step` with Time-LoRA and gradient clipping, and the two values of K take turns. PyTorch is "
         "eager, with its default memory layout and optimiser, a linear head, no clipping, and the quicker "
-        "of one and two threads. The heads differ, so the losses show only that each side learns."
+        "of one and two threads. The heads differ, so the losses are not comparable."
     )
 
 

@@ -15,6 +15,7 @@ from experiments.simulation.protocol import CURVES, FAMILIES, GRID_TIMES, ROWS, 
 from experiments.sweep import Cell, Result, Store
 from experiments.sweep.cohorts import split
 
+OTHERS = ("whas500", "veterans", "aids", "rossi", "lung")
 SMALL_ROWS, RARE_SHARE = 400, 0.05
 FOREST = {"trees": 200, "leaf": 15, "times": 200}
 Survival = Callable[[Floats], Floats]

@@ -5,7 +5,8 @@ from collections.abc import Mapping
 import numpy as np
 import pandas as pd
 
-from experiments.defaults.protocol import FOREST, RARE_SHARE, SMALL_ROWS
+from data_prep.tabular import COHORTS
+from experiments.defaults.protocol import FOREST, OTHERS, RARE_SHARE, SMALL_ROWS
 from experiments.simulation.protocol import CURVES, FAMILIES, GRID_TIMES
 from experiments.sweep.report import Report
 from experiments.sweep.tables import markdown, summarise
@@ -17,6 +18,7 @@ PARTS = {
     "rare": f"The six cohorts, with {RARE_SHARE:.0%} events",
     "others": "Cohorts that played no part in choosing the defaults",
 }
+DATASETS = dict.fromkeys(PARTS, tuple(COHORTS)) | {"simulation": tuple(FAMILIES), "others": OTHERS}
 METHODS = {"qsurv": "QSurv", "cox": "Cox", "forest": "Forest"}
 SIMULATED = (*CURVES, "differenced_hazard", *(f"{curve}_coverage" for curve in CURVES))
 NOTES = {
@@ -52,7 +54,7 @@ def write_tables(report: Report, titles: Mapping[str, str]) -> None:
         shown, checks = _simulation(table) if part == "simulation" else _cohorts(table, titles)
         blocks += [f"## {PARTS[part]}", NOTES.get(part, ""), *shown]
         judged = table[~table["metric"].str.endswith("coverage")]
-        whole = judged["value"].notna().all() and (part == "others" or table["dataset"].nunique() == 6)
+        whole = judged["value"].notna().all() and set(table["dataset"]) == set(DATASETS[part])
         for figure, value, most in checks:
             verdict = ("met" if value <= most else "missed") if whole else "incomplete"
             verdicts.append(

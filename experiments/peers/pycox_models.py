@@ -78,7 +78,7 @@ def curves(
     def pooled(_: int) -> Array:
         return np.exp(-model.predict_cumulative_hazards(x, baseline_hazards_=steps).to_numpy().T)
 
-    answer = {}
+    answer: Values = {}
     for name, watch in {"pooled": Stopwatch(pooled), "plain": Stopwatch(plain)}.items():
         answer |= {name: timed_in_torch(watch, repeats, threads), f"{name}_survival": watch.results[0]}
     return answer

@@ -8,7 +8,7 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.extend.core import Jaxpr, subjaxprs
+from jax.extend.core import subjaxprs
 from numpy.typing import NDArray
 
 import qsurv_jax as qs
@@ -57,7 +57,7 @@ def product_rate(size: int, repeats: int) -> Values:
         "JAX": lambda: product(on_device, on_device).block_until_ready(),
         "NumPy": lambda: matrix @ matrix,
     }
-    rates = {}
+    rates: dict[str, float] = {}
     for name, work in works.items():
         for _ in range(repeats + 1):
             started = perf_counter()
@@ -76,12 +76,12 @@ def training_rate(table: Array, keywords: Values, repeats: int) -> Values:
     return answer | {"operations": operations, "loss": float(model.history["validation_loss"].min())}
 
 
-def product_operations(jaxpr: Jaxpr) -> int:
+def product_operations(jaxpr: Any) -> int:
     """Multiplications and additions in the matrix products of a program that has no loops."""
     total = sum(map(product_operations, subjaxprs(jaxpr)))
     for equation in jaxpr.eqns:
         if equation.primitive.name == "dot_general":
-            left, result = (np.shape(side[0].aval) for side in (equation.invars, equation.outvars))  # type: ignore[call-overload]
+            left, result = (side[0].aval.shape for side in (equation.invars, equation.outvars))
             contracted = equation.params["dimension_numbers"][0][0]
             total += 2 * math.prod(result) * math.prod(left[axis] for axis in contracted)
     return total
@@ -102,7 +102,7 @@ def _step_operations(settings: qs.Settings, table: Array) -> int:
     return product_operations(step(variables, state, rows[:, :-2], *outcomes).jaxpr)
 
 
-def _outcomes(method: qs.methods.Method, time: Array, event: Array) -> tuple[Any, ...]:
+def _outcomes(method: qs.methods.Method, time: Any, event: Any) -> tuple[Any, ...]:
     """The last three arguments of `train_step`."""
     constants = jax.tree.map(np.float32, method.constants(qs.Outcome(time, event)))
     return qs.methods.Batch(time, event, 0 * time, 1 + 0 * time), constants, jax.random.key(0)

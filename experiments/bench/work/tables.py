@@ -60,7 +60,7 @@ def concordance(time: Array, event: Array, risk: Array, horizon: float, repeats:
 def scale(table: Array, test: Array, grid: Array, keywords: Values, repeats: int) -> Values:
     """One timed fit after a one-epoch fit has compiled its program, then curves for every row."""
     frame = frame_of(table)
-    qs.fit(frame, progress=False, **keywords | {"epochs": 1})
+    qs.fit_many([keywords | {"frame": frame, "epochs": 1}], progress=False)
     fitting = Stopwatch(lambda _: qs.fit(frame, progress=False, **keywords))
     seconds, model = fitting(), fitting.results[0]
     predicting = timed(Stopwatch(lambda _: model.survival(frame, grid).shape), repeats)
