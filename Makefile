@@ -11,7 +11,7 @@ SWEEP = --out "$(RESULTS)" $(if $(filter-out 0,$(FULL)),--full) $(call option,ME
 	$(call option,SEEDS,seeds) $(call option,EPOCHS,epochs) $(call option,SHARD,shard) $(ARGS)
 SEARCH = $(SWEEP) $(DATA_OPTION) $(call option,COHORTS,cohorts) $(call option,TRIALS,trials)
 
-.PHONY: demo test lint sim tabular imaging bench
+.PHONY: demo test lint sim tabular imaging defaults bench
 
 demo: $(VENV)/.with-cohorts
 	$(RUN) -m experiments.demo --out "$(RESULTS)" $(DATA_OPTION)
@@ -32,6 +32,9 @@ tabular: $(VENV)/.with-cohorts
 
 imaging: $(VENV)/.with-imaging
 	$(RUN) -m experiments.imaging $(SEARCH) $(call option,WEIGHTS,weights)
+
+defaults: $(VENV)/.with-cohorts $(PEERS)/.ready
+	$(RUN) -m experiments.defaults $(SWEEP) $(DATA_OPTION) --peers "$(PEERS)/bin/python"
 
 bench: $(VENV)/.with-cohorts $(PEERS)/.ready
 	$(RUN) -m experiments.bench --out "$(RESULTS)" --peers "$(PEERS)/bin/python" $(DATA_OPTION) $(ARGS)

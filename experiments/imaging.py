@@ -102,7 +102,11 @@ def compute(
 
     keywords: dict[str, Any] = {"image": "record", "image_reader": cohort.read, "image_size": cohort.size}
     keywords |= {"features": [], "validation": validation, "seed": cell.seed, "pretrained": weights}
-    keywords |= {"checkpoint": store.scratch(cell), "progress": sys.stderr.isatty()}
+    # A phantom's epoch is quicker than writing ResNet-18's state, and its whole fit takes seconds.
+    keywords |= {
+        "checkpoint": None if cohort.phantom else store.scratch(cell),
+        "progress": sys.stderr.isatty(),
+    }
     keywords |= method_keywords(cell.method) | cell.settings
     model, trials = (
         qs.tune(training, **keywords) if "trials" in keywords else (qs.fit(training, **keywords), None)

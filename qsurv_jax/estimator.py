@@ -90,7 +90,7 @@ class SurvivalEstimator(BaseEstimator):
     time_activation: str = "preset"
     time_embedding: str = "preset"
     table: int | Preset | None = "preset"
-    warp: float | Preset = "preset"
+    warp: bool | Preset = "preset"
     link: str = "preset"
     nodes: int | Preset = "preset"
     smoothness: float | Preset = "preset"

@@ -15,10 +15,12 @@ from qsurv_jax.outcome import Outcome
 
 PIECES = 256
 STRAIGHTEST, CANDIDATES = 0.1, 24
+SLACK = 0.01
+"""Log-likelihood an event. A mix of constant hazards falls a little too, and is best left straight."""
 
 
 def clock_constants(outcome: Outcome, warp: bool) -> Constants:
-    """`bend`, if `warp` is set: that of the clock on which a constant hazard has the highest likelihood."""
+    """`bend`, if `warp` is set: the least that lets a constant hazard on the clock fit about its best."""
     if not warp:
         return {}
     events = outcome.weight * (outcome.event > 0)
@@ -31,7 +33,8 @@ def clock_constants(outcome: Outcome, warp: bool) -> Constants:
         exposure = outcome.weight @ (at_exit - np.log1p(bend * outcome.entry)) / bend
         return -events.sum() * np.log(exposure) - events @ at_exit
 
-    return {"bend": max(bends, key=log_likelihood)}
+    fits = np.array([log_likelihood(bend) for bend in bends]) / events.sum()
+    return {"bend": bends[np.argmax(fits >= fits.max() - SLACK)]}
 
 
 def clock(times: Any, constants: Constants, xp: Any = jnp) -> Any:
