@@ -26,6 +26,7 @@ from qsurv_jax.storage import digest
 from qsurv_jax.training.run import ImageStream, Member, Run, Trained
 
 FOLDS = 5
+FROZEN_FEATURES = 512
 
 
 @dataclass(frozen=True)
@@ -53,6 +54,10 @@ class Options:
         for name in ("image_size", "image_reader", "pretrained", "frozen"):
             if getattr(self, name) and self.image is None:
                 raise InputError(f"`{name}` is for images. Name their column with `image=` / `--image`.")
+        if self.features is not None:
+            object.__setattr__(
+                self, "features", [self.features] if isinstance(self.features, str) else list(self.features)
+            )
         if self.pretrained and self.backbone:
             raise InputError("`pretrained` loads ResNet-18's weights, so it cannot go with `backbone`.")
 
@@ -71,7 +76,8 @@ class Preparation:
         cohort = Cohort.read(options.frame, outcome_columns(keywords), options.validation)
         outcome, learned_images = cohort.outcome, options.image is not None and not options.frozen
         given = {name: keywords[name] for name in SETTING_NAMES if name in keywords}
-        size = {"rows": len(outcome), "events": int(np.count_nonzero(outcome.event))}
+        columns = len(options.frame.columns if options.features is None else options.features)
+        size = {"rows": len(outcome), "columns": columns + FROZEN_FEATURES * options.frozen}
         settings = choose_settings(options.preset, given, **size, images=learned_images)
         method = build_method(settings, cohort.causes)
         _check_support(settings.method, method, cohort)
@@ -93,7 +99,7 @@ class Preparation:
         # One order whatever the table's, so that shuffling its rows or changing the unit changes nothing.
         max_time = float(outcome.time.max())
         scaled = scaled_outcome(outcome, max_time)
-        direction = np.random.default_rng(0).normal(size=x.shape[1]).astype(np.float32)
+        direction = np.random.default_rng(0).standard_normal((x.shape[1],), np.float32)
         projection = np.einsum("ij,j->i", x, direction)  # Unlike BLAS, it rounds a row the same anywhere.
         ties = [] if keys is None else [keys.astype(str)]
         order = np.lexsort((*ties, scaled.weight, scaled.entry, projection, scaled.event, scaled.time))

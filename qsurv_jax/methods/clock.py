@@ -15,7 +15,7 @@ from qsurv_jax.outcome import Outcome
 
 PIECES = 256
 STRAIGHTEST, CANDIDATES = 0.1, 24
-SLACK = 0.01
+SLACK = 0.002
 """Log-likelihood an event. A mix of constant hazards falls a little too, and is best left straight."""
 
 

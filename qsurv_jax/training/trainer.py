@@ -55,7 +55,7 @@ class State(NamedTuple):
 # It runs for an instant, so optimising it would only cost time.
 @partial(jax.jit, static_argnums=0, compiler_options={"xla_backend_optimization_level": 0})
 def initial_variables(network: Network, seed: Array, example: PyTree) -> Variables:
-    return network.init(jax.random.key(seed), example)
+    return dict(network.init(jax.random.key(seed), example))
 
 
 @lru_cache(maxsize=256)
