@@ -53,6 +53,8 @@ def write_bundle(path: str | os.PathLike[str], kind: str, version: int, details:
     with atomic_path(path) as draft, _checkpointer() as checkpointer:
         draft.mkdir()
         checkpointer.save(draft / ARRAYS, stored)
+        for marker in draft.rglob("commit_success.txt"):
+            marker.write_text("")  # Orbax records the absolute path there, and models get passed around.
         (draft / f"{kind}.json").write_text(json.dumps(header | content, indent=1), encoding="utf-8")
 
 
