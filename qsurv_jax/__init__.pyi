@@ -24,6 +24,7 @@ from .likelihood import quadrature_nll as quadrature_nll
 from .model import Model as Model
 from .model import load as load
 from .outcome import Outcome as Outcome
+from .predictor import Predictor as Predictor
 from .quadrature import cumulative_hazard as cumulative_hazard
 from .quadrature import gauss_legendre as gauss_legendre
 from .quadrature import quadrature_error_bound as quadrature_error_bound

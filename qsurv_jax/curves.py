@@ -9,9 +9,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from qsurv_jax.arrays import Floats
 from qsurv_jax.quadrature import gauss_legendre
-
-Floats = NDArray[np.float64]
 
 
 class Curves:

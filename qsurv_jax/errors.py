@@ -3,6 +3,8 @@
 import difflib
 from collections.abc import Collection, Iterable
 from itertools import islice
+from numbers import Integral
+from typing import Any
 
 
 class InputError(ValueError):
@@ -40,3 +42,22 @@ def check_choice(what: str, value: object, choices: Collection[object]) -> None:
     """Refuse a value that is not one of the choices."""
     if not any(value == choice for choice in choices):
         raise InputError(f"Unknown {what} {value!r}. {suggestion(value, choices)}")
+
+
+def whole_number(name: str, value: Any, low: int, high: int | None = None) -> int:
+    """The value as an int, or a refusal if it is not a whole number in the range."""
+    if (
+        isinstance(value, Integral)
+        and not isinstance(value, bool)
+        and low <= int(value)
+        and (high is None or int(value) <= high)
+    ):
+        return int(value)
+    allowed = f"of at least {low}" if high is None else f"from {low} to {high:,}"
+    raise InputError(f"`{name}` must be a whole number {allowed}; got {value!r}.")
+
+
+def refuse_positions(bad: Any, rule: str) -> None:
+    """Refuse an array's values where the mask `bad` is true."""
+    if bad.any():
+        raise InputError(f"{rule}; see positions {first_few(bad.ravel().nonzero()[0])}.")

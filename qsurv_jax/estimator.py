@@ -13,7 +13,7 @@ from sklearn.utils import Tags, check_array, check_consistent_length, check_rand
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from qsurv_jax import metrics
-from qsurv_jax.curves import Floats
+from qsurv_jax.arrays import Floats
 from qsurv_jax.data.outcomes import OutcomeColumns
 from qsurv_jax.errors import InputError
 from qsurv_jax.fitting import fit
@@ -89,7 +89,7 @@ class SurvivalEstimator(BaseEstimator):
     time_width: int | Preset = "preset"
     time_activation: str = "preset"
     time_embedding: str = "preset"
-    table: int | Preset | None = "preset"
+    time_points: int | Preset | None = "preset"
     warp: bool | Preset = "preset"
     link: str = "preset"
     nodes: int | Preset = "preset"

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from qsurv_jax import metrics
-from qsurv_jax.curves import Floats
+from qsurv_jax.arrays import Floats
 from qsurv_jax.data.cohort import as_follow_up, check_frame
 from qsurv_jax.outcome import Outcome
 
@@ -17,6 +17,8 @@ if TYPE_CHECKING:
     from qsurv_jax.predictor import Predictor
 
 METRICS = ("concordance", "ibs", "ibll", "auc", "d_calibration")
+RESAMPLED_POINTS = 25
+"""Resamples are scored at this many times. That gives their spread; the estimate is from the full grid."""
 HELD_VALUES = 2**23
 """Predictions up to this many are computed once and held; larger ones are computed in blocks."""
 
@@ -25,8 +27,12 @@ def evaluate(model: "Predictor", frame: pd.DataFrame, resamples: int, seed: int)
     scorer = Scorer(model, frame)
     if not resamples:
         return scorer.table(scorer(scorer.outcome))
-    estimate, lower, upper = metrics.bootstrap(scorer, scorer.outcome, resamples=resamples, seed=seed)
-    table = scorer.table(estimate)
+    table = scorer.table(estimate := scorer(scorer.outcome))
+    coarse = Scorer(model, frame, scorer.horizons, RESAMPLED_POINTS)
+    centre, *limits = metrics.bootstrap(coarse, scorer.outcome, resamples=resamples, seed=seed)
+    lower, upper = (
+        np.clip(estimate + limit - centre, (0, 0, -np.inf, 0, 0), (1, np.inf, 0, 1, 1)) for limit in limits
+    )
     for index, name in enumerate(METRICS[:-1]):  # D-calibration is a p-value, which has no interval.
         table[f"{name}_lower"], table[f"{name}_upper"] = lower[:, index], upper[:, index]
     return table
@@ -107,14 +113,15 @@ class Scorer:
         return table
 
     def _predicted(self, times: Floats, path: bool) -> list[Floats | Callable[[Floats], Floats]]:
-        """Survival, or each cause's incidence: of each row from time zero, or along each subject's path."""
+        """Survival, or each cause's incidence: by row from a common origin, or along subjects' paths."""
         curve = "incidence" if self._model.causes else "survival"
+        origin = self._model.outcome.entry.min() or None  # Before the first entry, the hazard is a guess.
 
         def predict(at: Floats) -> Floats:
             values = (
                 self._model.along_path(self._frame, at, curve)
                 if path
-                else getattr(self._model, curve)(self._frame, at)
+                else getattr(self._model, curve)(self._frame, at, given=origin)
             )
             return values.clip(0, 1).swapaxes(0, 1) if self._model.causes else values[None]
 

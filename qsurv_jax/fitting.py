@@ -1,13 +1,16 @@
 """Tables in, fitted models out."""
 
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Hashable, Iterable, Iterator, Mapping
 from typing import Any
 
+import jax
 import pandas as pd
 
 from qsurv_jax.model import Model
 from qsurv_jax.preparation import Preparation
 from qsurv_jax.training.loop import train
+
+HELD_VALUES = 2**27
 
 
 def fit(
@@ -75,6 +78,21 @@ def fit_many(calls: Iterable[Mapping[str, Any]], *, progress: bool = True) -> li
         calls: The keywords of each call, `frame` among them.
         progress: Whether to show one progress bar for all.
     """
-    preparations = [Preparation(dict(call)) for call in calls]
-    results = train([preparation.run for preparation in preparations], progress=progress)
-    return [preparation.model(result) for preparation, result in zip(preparations, results, strict=True)]
+    models: list[Model] = []
+    with jax.enable_x64(False):  # Networks train in 32 bits, whatever the user's own JAX code does.
+        for preparations in _affordable(calls):
+            results = train([preparation.run for preparation in preparations], progress=progress)
+            models += [each.model(result) for each, result in zip(preparations, results, strict=True)]
+    return models
+
+
+def _affordable(calls: Iterable[Mapping[str, Any]]) -> Iterator[list[Preparation]]:
+    """Prepared calls, as many at a time as memory allows, for each holds its own encoded table."""
+    held: list[Preparation] = []
+    for call in calls:
+        held.append(Preparation(dict(call)))
+        if sum(each.run.x.size + 16 * len(each.run.x) for each in held) > HELD_VALUES:
+            yield held
+            held = []
+    if held:
+        yield held

@@ -1,7 +1,8 @@
 """A model's image column: how its files become a network's input."""
 
 import os
-from collections.abc import Callable, Generator, Hashable, Iterator
+import zlib
+from collections.abc import Callable, Generator, Hashable, Iterable, Iterator
 from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
@@ -14,8 +15,8 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from qsurv_jax.data.cells import find_column, refuse
+from qsurv_jax.errors import whole_number
 from qsurv_jax.networks import Network, ResNet18, load_resnet18
-from qsurv_jax.settings import whole_number
 from qsurv_jax.training.trainer import initial_variables
 
 Reader = Callable[[Any], Any]
@@ -96,6 +97,11 @@ class ImageInput:
         embed = partial(_embed, _extractor(backbone), jax.device_put(self.frozen["variables"]))
         features = np.concatenate([np.asarray(embed(block)) for block in self.blocks(keys)])[: len(keys)]
         return (features - self.frozen["centre"]) / self.frozen["scale"]
+
+
+def image_names(keys: Iterable[Any]) -> list[str]:
+    """Text that tells the cells of an image column apart: a path or key, or a checksum of pixels."""
+    return [str(zlib.crc32(key.tobytes()) if isinstance(key, np.ndarray) else key) for key in keys]
 
 
 class _Unchanged(nn.Module):

@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 from qsurv_jax.image_input import IMAGES_A_BLOCK, ImageInput
 from qsurv_jax.methods.base import Method, Pieces
 from qsurv_jax.networks.network import Network
+from qsurv_jax.precision import full_precision
 
 ROWS_A_BLOCK = 256
 LARGEST_MASS = 1e25
@@ -32,6 +33,7 @@ def input_blocks(
 
 
 @partial(jax.jit, static_argnums=(0, 1))
+@full_precision
 def member_pieces(network: Network, method: Method, member: dict[str, Any], x: PyTree) -> Pieces:
     """One member's pieces, transposed to (pieces, causes, rows) as `Curves` takes them."""
     mass, tilt = method.pieces(network.apply(member["variables"], x), member["constants"])

@@ -8,11 +8,10 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from scipy import sparse
 
+from qsurv_jax.arrays import Floats
 from qsurv_jax.errors import InputError, TrainingWarning, first_few
 from qsurv_jax.limits import check_limit
 from qsurv_jax.outcome import Outcome
-
-Floats = NDArray[np.float64]
 
 _NEWTON_STEPS = 100
 _HALVINGS = 40

@@ -1,7 +1,7 @@
 """The fitted model of every method."""
 
 import os
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Self
@@ -14,11 +14,12 @@ from numpy.typing import ArrayLike, NDArray
 
 from qsurv_jax import saving
 from qsurv_jax.architecture import build_method, build_network
-from qsurv_jax.curves import Curves, Floats
+from qsurv_jax.arrays import Floats
+from qsurv_jax.curves import Curves
 from qsurv_jax.data.cells import find_column
 from qsurv_jax.data.cohort import check_frame, fingerprints
 from qsurv_jax.errors import InputError, check_choice
-from qsurv_jax.image_input import ImageInput, Reader
+from qsurv_jax.image_input import ImageInput, Reader, image_names
 from qsurv_jax.inference import input_blocks, mean_pieces, member_pieces
 from qsurv_jax.predictor import CURVES, Predictor
 from qsurv_jax.settings import Settings
@@ -45,6 +46,10 @@ class Model(Predictor):
             f"{len(self.features)} covariate(s), "
             f"{len(self.outcome):,} rows, {np.count_nonzero(self.outcome.event):,} events>"
         )
+
+    @property
+    def image(self) -> Hashable | None:
+        return None if self._images is None else self._images.column
 
     @property
     def members(self) -> tuple[Self, ...]:
@@ -101,7 +106,7 @@ class Model(Predictor):
     def was_fitted_on(self, frame: pd.DataFrame) -> NDArray[np.bool_]:
         """Which rows have the covariates and outcome of a training or validation row."""
         check_frame(frame)
-        images = None if self._images is None else frame[find_column(frame, self._images.column)]
+        images = None if self.image is None else image_names(frame[find_column(frame, self.image)])
         hashes = fingerprints(self._encoder.transform(frame), self._columns.read(frame), images)
         return np.isin(hashes, self._fingerprints)
 

@@ -6,7 +6,7 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from qsurv_jax.errors import InputError, first_few
+from qsurv_jax.errors import InputError, refuse_positions
 
 
 @dataclass(frozen=True, init=False, eq=False)
@@ -46,10 +46,10 @@ class Outcome:
         for name, values in given.items():
             array = _non_negative(name, values, rows)
             if name in ("event", "subject"):
-                _refuse(array % 1 != 0, f"{name} must be a whole number")
+                refuse_positions(array % 1 != 0, f"{name} must be a whole number")
                 array = array.astype(np.int64)
             object.__setattr__(self, name, array)
-        _refuse((self.entry > 0) & (self.entry >= self.time), "entry must come before time")
+        refuse_positions((self.entry > 0) & (self.entry >= self.time), "entry must come before time")
 
     def __len__(self) -> int:
         return len(self.time)
@@ -65,10 +65,5 @@ def _non_negative(name: str, values: ArrayLike, rows: int) -> NDArray[Any]:
         raise InputError(f"{name} must hold numbers: {error}") from None
     if array.shape != (rows,):
         raise InputError(f"{name} must have one value for each of {rows} rows, not shape {array.shape}.")
-    _refuse(~np.isfinite(array) | (array < 0), f"{name} must be finite and not negative")
+    refuse_positions(~np.isfinite(array) | (array < 0), f"{name} must be finite and not negative")
     return array
-
-
-def _refuse(bad: NDArray[np.bool_], rule: str) -> None:
-    if bad.any():
-        raise InputError(f"{rule}; see positions {first_few(np.flatnonzero(bad))}.")

@@ -9,7 +9,8 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike, NDArray
 
-from qsurv_jax.curves import Curves, Floats, all_causes
+from qsurv_jax.arrays import Floats
+from qsurv_jax.curves import Curves, all_causes
 from qsurv_jax.data.cohort import check_frame
 from qsurv_jax.data.encoding import Encoder
 from qsurv_jax.data.outcomes import OutcomeColumns
@@ -51,6 +52,11 @@ class Predictor(ABC):
     def causes(self) -> tuple[Any, ...]:
         """The competing causes, in the order of `incidence`; empty if there is one kind of event."""
         return self._columns.causes or ()
+
+    @property
+    def image(self) -> Hashable | None:
+        """The column of images that predictions need, if any."""
+        return None
 
     def describe(self) -> pd.DataFrame:
         """Each covariate's type, its missing values, and whether it was imputed or dropped."""
@@ -184,14 +190,19 @@ class Predictor(ABC):
             )
         return lambda rows: values if values.size == 1 else values[:, rows]
 
-    def _picker(self, cause: Any) -> Callable[[NDArray[Any]], NDArray[Any]]:
+    def _cause_number(self, cause: Any) -> int | None:
+        """The cause's code in an `Outcome`."""
         if cause is None:
-            return all_causes
+            return None
         if not self.causes:
             raise InputError("`cause` needs a model of competing risks, fitted with `causes=`.")
         names = [str(known) for known in self.causes]
         check_choice("cause", str(cause), names)
-        return lambda values: values[:, names.index(str(cause))]
+        return names.index(str(cause)) + 1
+
+    def _picker(self, cause: Any) -> Callable[[NDArray[Any]], NDArray[Any]]:
+        number = self._cause_number(cause)
+        return all_causes if number is None else lambda values: values[:, number - 1]
 
 
 def _numbers(name: str, given: Any) -> Floats:

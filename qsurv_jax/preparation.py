@@ -12,8 +12,8 @@ from flax import traverse_util
 from qsurv_jax.architecture import build_method, build_network
 from qsurv_jax.data.cohort import OUTCOME_KEYWORDS, Cohort, fingerprints, outcome_columns, scaled_outcome
 from qsurv_jax.data.splits import assign_folds
-from qsurv_jax.errors import InputError, check_choice
-from qsurv_jax.image_input import ImageInput
+from qsurv_jax.errors import InputError, check_choice, whole_number
+from qsurv_jax.image_input import ImageInput, image_names
 from qsurv_jax.inference import input_blocks, member_pieces
 from qsurv_jax.methods import METHODS, Method
 from qsurv_jax.model import Model
@@ -21,7 +21,7 @@ from qsurv_jax.networks import load_resnet18
 from qsurv_jax.networks.network import describe
 from qsurv_jax.outcome import Outcome
 from qsurv_jax.presets import choose_settings
-from qsurv_jax.settings import SETTING_NAMES, whole_number
+from qsurv_jax.settings import SETTING_NAMES, Settings
 from qsurv_jax.storage import digest
 from qsurv_jax.training.run import ImageStream, Member, Run, Trained
 
@@ -90,7 +90,8 @@ class Preparation:
                 cohort.frames[0], options.image, options.image_size, options.image_reader
             )
             keys = np.concatenate([images.keys(frame) for frame in cohort.frames])
-        hashes = fingerprints(x, outcome, keys)
+        names = None if keys is None else image_names(keys)
+        hashes = fingerprints(x, outcome, names)
         if images is not None and keys is not None and options.frozen:
             rows = len(cohort.frames[0])
             images, features = images.freeze(keys, rows, backbone, options.pretrained, options.seed)
@@ -101,7 +102,7 @@ class Preparation:
         scaled = scaled_outcome(outcome, max_time)
         direction = np.random.default_rng(0).standard_normal((x.shape[1],), np.float32)
         projection = np.einsum("ij,j->i", x, direction)  # Unlike BLAS, it rounds a row the same anywhere.
-        ties = [] if keys is None else [keys.astype(str)]
+        ties = [] if names is None else [np.array(names)]
         order = np.lexsort((*ties, scaled.weight, scaled.entry, projection, scaled.event, scaled.time))
         x, scaled, self._keys = x[order], scaled[order], np.zeros(0) if keys is None else keys[order]
 
@@ -149,9 +150,10 @@ class Preparation:
     def _fingerprint(self, backbone: Any) -> str:
         run = self.run
         details = [
-            vars(run.settings),
+            # Only the departures, so that a later release with more settings still knows the fit.
+            {name: value for name, value in vars(run.settings).items() if value != getattr(Settings, name)},
             [member.seed for member in run.members],
-            list(map(str, self._keys)),
+            image_names(self._keys),
         ]
         arrays = {"x": run.x, "validation": run.members[0].validation, **vars(run.outcome)}
         weights = {

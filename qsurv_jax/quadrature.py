@@ -14,6 +14,7 @@ from jaxtyping import Array, Float, PyTree
 from numpy.typing import NDArray
 
 from qsurv_jax.errors import InputError
+from qsurv_jax.precision import full_precision
 
 LogHazard = Callable[[Any, Any, Array], Array]
 """`log_hazard(params, x_i, t)`: one subject and a vector of times, to (times,) or (causes, times)."""
@@ -41,6 +42,7 @@ def node_times(entry: Float[Array, "n"], time: Float[Array, "n"], nodes: int) ->
     return entry[:, None] + (time - entry)[:, None] * gauss_legendre(nodes)[0]
 
 
+@full_precision
 def integrate(
     log_values: Float[Array, "n causes nodes"], span: Float[Array, "n"], weights: NDArray[np.float64]
 ) -> Float[Array, "n causes"]:

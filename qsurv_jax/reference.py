@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from qsurv_jax.curves import Curves, Floats
+from qsurv_jax.arrays import Floats
+from qsurv_jax.curves import Curves
 from qsurv_jax.data.cohort import OUTCOME_KEYWORDS, Cohort, outcome_columns, scaled_outcome
 from qsurv_jax.errors import check_choice
 from qsurv_jax.linear_cox import fit_cox

@@ -10,11 +10,10 @@ import pandas as pd
 from qsurv_jax import metrics
 from qsurv_jax.data.cohort import Cohort, outcome_columns
 from qsurv_jax.data.splits import assign_folds
-from qsurv_jax.errors import InputError, MetricWarning, TrainingWarning
+from qsurv_jax.errors import InputError, MetricWarning, TrainingWarning, whole_number
 from qsurv_jax.evaluation import Scorer
 from qsurv_jax.fitting import fit_many
 from qsurv_jax.model import Model
-from qsurv_jax.settings import whole_number
 
 
 class Search(NamedTuple):
@@ -86,7 +85,7 @@ def _trials(call: dict[str, Any]) -> tuple[list[dict[str, Any]], list[str]]:
     if call.get("validation") is None:
         cohort = Cohort.read(call["frame"], outcome_columns(call))
         frame, validates = cohort.frames[0], assign_folds(cohort.outcome, seed=seed) == 0
-        call |= {"frame": frame[~validates], "validation": frame[validates]}
+        call |= vars(cohort.columns) | {"frame": frame[~validates], "validation": frame[validates]}
     images = call.get("image") is not None and not call.get("frozen")
     checkpoint, fits = call.pop("checkpoint", None), []
     for trial in range(count):

@@ -1,16 +1,17 @@
-"""The settings of a fit: their meaning, their checks, and the presets."""
+"""The settings of a fit: their meaning and their checks."""
 
 import math
 from dataclasses import dataclass, fields
-from numbers import Integral, Real
+from numbers import Real
 from typing import Any
 
-from qsurv_jax.errors import InputError, check_choice
+from qsurv_jax.errors import InputError, check_choice, whole_number
 
+_ACTIVATIONS = ("tanh", "silu", "gelu", "relu", "softplus")
 CHOICES: dict[str, tuple[Any, ...]] = {
-    "activation": ("tanh", "silu", "gelu", "relu", "softplus"),
+    "activation": _ACTIVATIONS,
     "conditioning": ("lora", "film", "concat"),
-    "time_activation": ("tanh", "silu", "gelu", "relu", "softplus"),
+    "time_activation": _ACTIVATIONS,
     "time_embedding": ("scalar", "time2vec"),
     "link": ("softplus", "exp"),
     "schedule": ("cosine", "constant"),
@@ -22,7 +23,7 @@ CHOICES: dict[str, tuple[Any, ...]] = {
 WHOLE_RANGES = {
     "rank": (1, 4096),
     "time_width": (1, 4096),
-    "table": (2, 256),
+    "time_points": (2, 256),
     "nodes": (1, 256),
     "bins": (2, 4096),
     "components": (1, 256),
@@ -31,7 +32,7 @@ WHOLE_RANGES = {
     "patience": (1, 10**7),
     "ensemble": (1, 1000),
 }
-OPTIONAL = ("table", "patience")
+OPTIONAL = ("time_points", "patience")
 RATES = ("learning_rate", "weight_decay", "dropout", "averaging", "smoothness", "shrinkage", "jitter")
 
 
@@ -52,7 +53,7 @@ class Settings:
         rank: Time-LoRA's rank.
         time_width, time_activation: The time network's width and activation.
         time_embedding: The time network reads the `scalar`, or its `time2vec` features.
-        table: The number of points in the time table; None for the paper's direct form.
+        time_points: The number of points in the time table; None for the paper's direct form.
         warp: Whether time is stretched where the cohort's hazard starts high and falls.
         link: From the output to the hazard: `softplus` or `exp`.
         nodes: The number of quadrature nodes, K.
@@ -78,7 +79,7 @@ class Settings:
     time_width: int = 64
     time_activation: str = "tanh"
     time_embedding: str = "scalar"
-    table: int | None = 24
+    time_points: int | None = 24
     warp: bool = False
     link: str = "softplus"
     nodes: int = 15
@@ -118,9 +119,3 @@ class Settings:
 
 
 SETTING_NAMES = tuple(field.name for field in fields(Settings))
-
-
-def whole_number(name: str, value: Any, low: int, high: int) -> int:
-    if isinstance(value, bool) or not isinstance(value, Integral) or not low <= int(value) <= high:
-        raise InputError(f"`{name}` must be a whole number from {low} to {high:,}; got {value!r}.")
-    return int(value)

@@ -6,6 +6,7 @@ from pathlib import Path
 import pytest
 
 ROOT = Path(__file__).parents[1]
+collect_ignore_glob = ["*reference/*"]  # Those scripts run in the peers' environment.
 
 
 def pytest_configure(config):

@@ -11,6 +11,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import qsurv_jax as qs
+from qsurv_jax import fitting
 from qsurv_jax.training import resident
 from tests.cohorts import call, cohort, fit
 
@@ -92,7 +93,13 @@ def test_with_no_covariates_the_curve_is_kaplan_meiers():
 
 
 def test_the_options_that_change_the_network_work_together():
-    options = {"table": None, "time_embedding": "time2vec", "link": "exp", "skip": True, "averaging": 2.0}
+    options = {
+        "time_points": None,
+        "time_embedding": "time2vec",
+        "link": "exp",
+        "skip": True,
+        "averaging": 2.0,
+    }
     model = fit(**options, conditioning="film", scaling="power", warp=True, batch_norm=True, batch_size=32)
     assert model.evaluate(cohort(600, seed=1)).concordance["full"] > 0.7
 
@@ -208,3 +215,32 @@ def test_memory_stays_bounded_at_100_000_rows(model):
     assert peak < 40e6  # Every row's pieces at once would take 200 MB.
     assert_allclose(survival[-5:], model.survival(large[-5:], TIMES), rtol=1e-5)
     assert_allclose(median[-5:], model.median(large[-5:]), rtol=1e-5)
+
+
+def test_a_fit_is_the_same_when_the_user_works_in_64_bits(model):
+    with jax.enable_x64(True):
+        found = fit().survival(TEST, TIMES)
+    assert_allclose(found, model.survival(TEST, TIMES), atol=1e-5)
+
+
+def test_large_calls_are_trained_a_few_at_a_time(model, monkeypatch):
+    sizes, train = [], fitting.train
+    monkeypatch.setattr(fitting, "HELD_VALUES", 0)
+    monkeypatch.setattr(fitting, "train", lambda runs, **rest: sizes.append(len(runs)) or train(runs, **rest))
+    models = qs.fit_many([call(frame=TRAIN, seed=seed) for seed in (1, 0)], progress=False)
+    assert sizes == [1, 1]
+    assert_array_equal(models[1].survival(TEST, TIMES), model.survival(TEST, TIMES))
+
+
+def test_the_order_of_dates_in_training_settles_later_tables():
+    table = pd.DataFrame(
+        {"start": "01/02/2020", "time": ["03/04/2020", "25/12/2020", "05/06/2021"], "event": 1}
+    )
+    model = qs.fit_reference(table, start="start")
+    assert model._columns.read(table[:1]).time.tolist() == [62]
+
+
+def test_codes_that_spell_one_number_are_not_merged_silently():
+    table = TRAIN.assign(code=np.resize(["038", "38", "V10"], len(TRAIN)))
+    with pytest.warns(qs.DataWarning, match="'code' has several spellings of the number 38"):
+        qs.fit_reference(table, categorical=["code"])

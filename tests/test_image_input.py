@@ -129,3 +129,9 @@ def test_resnet18_starts_from_pretrained_weights_trains_saves_and_loads(frame, t
     model.save(tmp_path / "model")
     (tmp_path / "resnet18.safetensors").unlink()
     assert_array_equal(qs.load(tmp_path / "model").survival(frame[:5], TIMES), survival)
+
+
+def test_cells_may_hold_the_pixels_themselves(frame):
+    held = frame.assign(scan=[qs.images.read_image(path) for path in frame.scan])
+    model = fit_pictures(held, image_reader=np.asarray)
+    assert ranking(model, held) > 0.75 and model.was_fitted_on(held).all()

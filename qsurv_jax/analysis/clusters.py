@@ -8,9 +8,9 @@ from numpy.typing import ArrayLike, NDArray
 from sklearn.cluster import KMeans
 
 from qsurv_jax.analysis import probing
-from qsurv_jax.curves import Floats
+from qsurv_jax.arrays import Floats
+from qsurv_jax.errors import whole_number
 from qsurv_jax.predictor import Predictor
-from qsurv_jax.settings import whole_number
 
 FITTED_ROWS, ROWS_A_BLOCK = 5000, 20_000
 

@@ -9,7 +9,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from qsurv_jax.analysis import probing
-from qsurv_jax.curves import Floats
+from qsurv_jax.arrays import Floats
 from qsurv_jax.data import cells
 from qsurv_jax.data.covariates import Column
 from qsurv_jax.errors import DataWarning, InputError, check_choice, suggestion
@@ -60,7 +60,7 @@ def hazard_ratio(
     at, known = probing.chosen_times(model, times), find_covariate(model, column)
     name, weight = cells.find_column(frame, known.name), probing.case_weights(model, frame)
     levels = _default_values(known, frame[name], weight) if values is None else _checked(known, values)
-    most = PREDICTED_ROWS // len(levels) if probing.image_column(model) is None else MOST_IMAGES
+    most = PREDICTED_ROWS // len(levels) if model.image is None else MOST_IMAGES
     rows = probing.sample_rows(weight, int(np.clip(most, FEWEST_ROWS, MOST_ROWS)), seed=0)
     sample, share = frame.iloc[rows].copy(), weight[rows] / weight[rows].sum()
 
@@ -107,7 +107,7 @@ def importance(
         seed: For the pairs.
     """
     probing.check_rows(model, frame)
-    at, image = probing.chosen_times(model, times), probing.image_column(model)
+    at, image = probing.chosen_times(model, times), model.image
     inputs = [*model.features, *([] if image is None else [image])]
     base = frame[cells.find_columns(frame, inputs)]
     asked = inputs if columns is None else [columns] if isinstance(columns, str) else list(columns)

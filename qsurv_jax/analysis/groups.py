@@ -9,12 +9,11 @@ import pandas as pd
 
 from qsurv_jax import metrics
 from qsurv_jax.analysis import probing
-from qsurv_jax.curves import Floats
+from qsurv_jax.arrays import Floats
 from qsurv_jax.data.cohort import as_follow_up
-from qsurv_jax.errors import InputError, check_choice
+from qsurv_jax.errors import whole_number
 from qsurv_jax.outcome import Outcome
 from qsurv_jax.predictor import Predictor
-from qsurv_jax.settings import whole_number
 
 MOST_ROWS, RESAMPLES = 20_000, 100
 
@@ -36,17 +35,6 @@ def default_horizon(model: Predictor) -> float:
     return round(median, 1 - int(np.floor(np.log10(span))))
 
 
-def cause_number(model: Predictor, cause: Any) -> int | None:
-    """The cause's code in an `Outcome`."""
-    if cause is None:
-        return None
-    if not model.causes:
-        raise InputError("`cause` needs a model of competing risks, fitted with `causes=`.")
-    names = [str(known) for known in model.causes]
-    check_choice("cause", str(cause), names)
-    return names.index(str(cause)) + 1
-
-
 def first_supported_time(outcome: Outcome) -> float:
     """When a tenth of the subjects have entered. Before that, one event can sink a product-limit curve."""
     entries = pd.Series(outcome.entry).groupby(outcome.subject).min()
@@ -60,7 +48,7 @@ def risk_groups(
 
     `times` increase, and every curve is conditional on no event by the first of them.
     """
-    groups, number = whole_number("groups", groups, 1, 100), cause_number(model, cause)
+    groups, number = whole_number("groups", groups, 1, 100), model._cause_number(cause)
     outcome = as_follow_up(model._columns.read(frame), model._columns)
     start = float(times[0])
     rows = probing.sample_rows(outcome.weight * ((outcome.time > start) | (start == 0)), MOST_ROWS, seed)

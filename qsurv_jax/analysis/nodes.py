@@ -4,7 +4,8 @@ import numpy as np
 import pandas as pd
 
 from qsurv_jax.analysis import probing
-from qsurv_jax.curves import Curves, Floats, all_causes
+from qsurv_jax.arrays import Floats
+from qsurv_jax.curves import Curves, all_causes
 from qsurv_jax.methods import METHODS
 from qsurv_jax.methods.clock import clock, log_pace, time_at
 from qsurv_jax.model import Model
@@ -24,7 +25,7 @@ def nodes_used(model: Predictor) -> int | None:
 
 
 def checked_rows(model: Predictor) -> int:
-    return MOST_ROWS if probing.image_column(model) is None else MOST_IMAGES
+    return MOST_ROWS if model.image is None else MOST_IMAGES
 
 
 def quadrature_errors(model: Predictor, frame: pd.DataFrame, nodes: int, seed: int = 0) -> pd.DataFrame:

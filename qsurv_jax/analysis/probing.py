@@ -1,6 +1,6 @@
 """What the analyses share: default times, samples of rows, and hazards that can be compared."""
 
-from collections.abc import Hashable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,15 +8,15 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike, NDArray
 
-from qsurv_jax.curves import Curves, Floats
+from qsurv_jax.arrays import Floats
+from qsurv_jax.curves import Curves
 from qsurv_jax.data import cells
 from qsurv_jax.data.cohort import check_frame
-from qsurv_jax.errors import InputError
+from qsurv_jax.errors import InputError, whole_number
 from qsurv_jax.methods import METHODS
 from qsurv_jax.model import Model
 from qsurv_jax.predictor import Predictor, _numbers
 from qsurv_jax.reference import Reference
-from qsurv_jax.settings import whole_number
 
 TIMES = 100
 WINDOW = 0.025
@@ -37,10 +37,6 @@ def generator(seed: int) -> np.random.Generator:
 
 def members(model: Predictor) -> tuple[Predictor, ...]:
     return model.members if isinstance(model, Model) else (model,)
-
-
-def image_column(model: Predictor) -> Hashable | None:
-    return model._images.column if isinstance(model, Model) and model._images is not None else None
 
 
 def event_time_quantiles(model: Predictor, levels: ArrayLike) -> Floats:

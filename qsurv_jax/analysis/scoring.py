@@ -10,15 +10,11 @@ from numpy.typing import NDArray
 from tqdm.auto import tqdm
 
 from qsurv_jax import metrics
-from qsurv_jax.curves import Floats
-from qsurv_jax.errors import InputError, MetricWarning
-from qsurv_jax.evaluation import METRICS, Scorer
+from qsurv_jax.arrays import Floats
+from qsurv_jax.errors import InputError, MetricWarning, whole_number
+from qsurv_jax.evaluation import METRICS, RESAMPLED_POINTS, Scorer
 from qsurv_jax.outcome import Outcome
 from qsurv_jax.predictor import Predictor
-from qsurv_jax.settings import whole_number
-
-RESAMPLED_POINTS = 25
-"""Resamples are scored at this many times. That gives their spread; the estimate is from the full grid."""
 
 
 def check_resamples(resamples: int) -> None:

@@ -5,7 +5,7 @@ from typing import Any
 from qsurv_jax.cli.arguments import SavedModel, Table, TableOut
 from qsurv_jax.cli.console import wants_progress
 from qsurv_jax.cli.flags import NAMES, NUMBERS, PROGRESS, READING, SWITCH, TEXT, Kind, section, with_flags
-from qsurv_jax.cli.workspace import Workspace, image_column, write_blocks
+from qsurv_jax.cli.workspace import Workspace, write_blocks
 
 QUESTIONS = section(
     "What to predict",
@@ -36,5 +36,5 @@ def predict(
     questions = Questions(**flags)
     model = workspace.load(folder)
     as_read = workspace.read(file)
-    frame = workspace.locate_images(as_read, file, image_column(model))
+    frame = workspace.locate_images(as_read, file, model.image)
     write_blocks(questions.tables(model, frame, as_read, wants_progress(progress)), out)

@@ -10,7 +10,7 @@ import pandas as pd
 from numpy.typing import NDArray
 from tqdm import tqdm
 
-from qsurv_jax.curves import Floats
+from qsurv_jax.arrays import Floats
 from qsurv_jax.data.cells import find_column, find_columns, finite_numbers, parse_number, refuse
 from qsurv_jax.errors import DataWarning, InputError, check_choice
 from qsurv_jax.model import Model
@@ -120,7 +120,7 @@ class Questions:
             return table
         members = np.stack([self._answers(member, frame, given) for member in model.members])
         values = np.stack([table, members.min(axis=0), members.max(axis=0)], axis=-1)
-        names = [name + suffix for name in table.columns for suffix in ("", "_lower", "_upper")]
+        names = [name + suffix for name in table.columns for suffix in ("", "_member_min", "_member_max")]
         return pd.DataFrame(values.reshape(len(table), -1), columns=names)
 
     def _answers(self, model: Model, frame: pd.DataFrame, given: Floats | None) -> pd.DataFrame:

@@ -60,7 +60,7 @@ class Workspace:
         return frame
 
     def read_for(self, model: "qs.Model", path: Path) -> "DataFrame":
-        return self.read(path, image_column(model))
+        return self.read(path, model.image)
 
     def load(self, path: Path) -> "qs.Model":
         self._protect(path)
@@ -94,10 +94,6 @@ class Workspace:
             same = output.exists() and source.exists() and output.samefile(source)
             if same or output.is_relative_to(source):
                 raise InputError(f"{path} is an input, and the output would change it. Choose another path.")
-
-
-def image_column(model: "qs.Model") -> Hashable | None:
-    return None if model._images is None else model._images.column
 
 
 def write_blocks(blocks: Iterable["DataFrame"], out: Path | None) -> None:

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from qsurv_jax.arrays import Floats, Mask
 from qsurv_jax.errors import InputError, first_few, suggestion
 
 MISSING = frozenset(
@@ -17,9 +18,6 @@ MISSING = frozenset(
 # Among numbers these mean "no value". Among words they are categories: a negative test, no treatment.
 NO_NUMBER = frozenset({"none", "-", "--", "\N{EN DASH}", "\N{EM DASH}"})
 PLAIN_NUMBERS = "Write plain numbers there; a file's decimal mark is set with `decimal=` / `--decimal`."
-
-Mask = NDArray[np.bool_]
-Floats = NDArray[np.float64]
 
 
 def find_column(frame: pd.DataFrame, name: Hashable) -> Hashable:

@@ -34,7 +34,9 @@ def outcome_columns(keywords: dict[str, Any]) -> OutcomeColumns:
     return OutcomeColumns(**{"time": "time", "event": "event"} | given)
 
 
-def fingerprints(x: NDArray[np.float32], outcome: Outcome, images: Any = None) -> NDArray[np.uint64]:
+def fingerprints(
+    x: NDArray[np.float32], outcome: Outcome, images: list[str] | None = None
+) -> NDArray[np.uint64]:
     """A hash of each row's inputs and outcome, by which a model knows its training rows.
 
     An image counts by its file's name alone, since its folder may move.
@@ -43,7 +45,7 @@ def fingerprints(x: NDArray[np.float32], outcome: Outcome, images: Any = None) -
         np.uint64
     )
     if images is not None:
-        hashes ^= np.array([zlib.crc32(os.fsencode(Path(str(key)).name)) for key in images], np.uint64)
+        hashes ^= np.array([zlib.crc32(os.fsencode(Path(key).name)) for key in images], np.uint64)
     for column in x.T:
         hashes = (hashes ^ (hashes >> np.uint64(29))) * np.uint64(0x9E3779B97F4A7C15) + column.view(np.uint32)
     return hashes

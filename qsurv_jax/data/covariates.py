@@ -11,8 +11,8 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from qsurv_jax.arrays import Floats, Mask
 from qsurv_jax.data import cells
-from qsurv_jax.data.cells import Floats
 from qsurv_jax.data.dates import holds_dates
 from qsurv_jax.data.scaling import Power, fit_power, moments, soft_clip, standardise
 from qsurv_jax.errors import DataWarning, first_few
@@ -143,11 +143,23 @@ def _fit_categories(name: Hashable, series: pd.Series, *, declared: bool) -> tup
     if not declared and (all_differ or most_differ):
         reason = f"it looks like an identifier or free text ({len(names)} values in {sum(counts)} rows)"
         return Column(name, "text", missing, dropped=reason), values
+    spellings = Counter(
+        map(cells.label, {cells.tidy(cell) for cell in cells.distinct(series)[1] if isinstance(cell, str)})
+    )
+    if merged := [
+        label for label, count in spellings.items() if count > 1 and label not in ("true", "false")
+    ]:
+        warnings.warn(
+            f"Column {name!r} has several spellings of the number {first_few(merged)}, read as one category. "
+            "If they are different codes, as '38' and '038' may be, put a letter before each.",
+            DataWarning,
+            stacklevel=5,
+        )
     check_limit("categories", len(names), f"Column {name!r}", f"Group the rare ones, or {LEAVE_OUT}.")
     return Column(name, "categorical", missing, tuple(names), tuple(counts)), values
 
 
-def _refuse_stray_words(series: pd.Series, values: Floats, words: cells.Mask) -> None:
+def _refuse_stray_words(series: pd.Series, values: Floats, words: Mask) -> None:
     """Refuse a column that was meant to hold numbers, before it can pass for categories."""
     codes, found = cells.distinct(series[words])
     texts = [str(cell).strip() for cell in found]

@@ -53,6 +53,15 @@ def read_dates(columns: Sequence[pd.Series], date_format: str | None) -> list[Da
     return best
 
 
+def settled_format(columns: Sequence[pd.Series]) -> str | None:
+    """The format of dates such as 31/01/2024, if the columns are all in one and it shows its order."""
+    found = [cell for column in columns for cell in cells.distinct(column)[1] if isinstance(cell, str)]
+    texts = [cell.strip() for cell in found if not YEAR_FIRST.fullmatch(cell.strip())]
+    forms = [mark.join([*order, "%Y"]) for mark in "/-." for order in (("%d", "%m"), ("%m", "%d"))]
+    fitting = [form for form in forms if texts and not np.isnat(_parse(texts, form)).any()]
+    return fitting[0] if len(fitting) == 1 else None
+
+
 def _both_readings(column: pd.Series, date_format: str | None) -> tuple[Dates, Dates]:
     """The dates with the day first and with the month first; NaT where that cannot be."""
     missing = "Fill in the dates, or remove those rows."

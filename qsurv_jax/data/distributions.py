@@ -10,10 +10,9 @@ from typing import Protocol
 import numpy as np
 from numpy.polynomial.laguerre import laggauss
 from numpy.polynomial.polynomial import polyval
-from numpy.typing import NDArray
 from scipy import special
 
-Floats = NDArray[np.float64]
+from qsurv_jax.arrays import Floats
 
 
 class Distribution(Hashable, Protocol):

@@ -9,17 +9,15 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from qsurv_jax.data.cells import find_column, find_columns, from_plain, to_plain
+from qsurv_jax.data.cells import find_columns, from_plain, to_plain
 from qsurv_jax.data.covariates import Column, fit_column
 from qsurv_jax.data.scaling import Power
 from qsurv_jax.data.screening import Screen
 from qsurv_jax.errors import DataWarning, InputError, check_choice
 from qsurv_jax.limits import check_limit
 from qsurv_jax.outcome import Outcome
+from qsurv_jax.settings import CHOICES
 
-__all__ = ["SCALINGS", "Column", "Encoder", "find_column"]
-
-SCALINGS = ("standard", "power")
 VERSION = 1
 
 
@@ -57,7 +55,7 @@ class Encoder:
             outcome: The rows' outcome, used only to warn of covariates that give it away.
             scaling: "standard", or "power" to tame skew and outliers with a Yeo-Johnson transform.
         """
-        check_choice("scaling", scaling, SCALINGS)
+        check_choice("scaling", scaling, CHOICES["scaling"])
         names = find_columns(frame, [features] if isinstance(features, str) else features)
         declared = set(find_columns(frame, [categorical] if isinstance(categorical, str) else categorical))
         check_limit("rows", len(frame), "The table", "Fit on a sample.")

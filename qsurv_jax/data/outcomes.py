@@ -9,9 +9,10 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from qsurv_jax.arrays import Floats
 from qsurv_jax.data import cells
-from qsurv_jax.data.cells import Floats, find_column, find_columns, refuse
-from qsurv_jax.data.dates import holds_dates, read_dates
+from qsurv_jax.data.cells import find_column, find_columns, refuse
+from qsurv_jax.data.dates import holds_dates, read_dates, settled_format
 from qsurv_jax.data.events import SAY_CENSORED, Events, declared_meaning, key, read_events
 from qsurv_jax.errors import DataWarning, InputError, first_few
 from qsurv_jax.limits import check_limit
@@ -124,7 +125,11 @@ class OutcomeColumns:
         return entry, subject
 
     def pinned(self, frame: pd.DataFrame) -> Self:
-        """A copy for which only this frame's values mean censored, so that later tables cannot drift."""
+        """A copy that keeps what this frame settled: which values mean censored, and the dates' order."""
+        if self.start is not None and self.date_format is None:
+            names = [name for name in (self.start, self.time, self.entry) if name is not None]
+            if form := settled_format([_column(frame, name) for name in names]):
+                return replace(self, date_format=form).pinned(frame)
         if self.censored_value or not (self.event_value or self.causes):
             return self
         censored = [name for name, number in self._events(frame).meaning.items() if not number]

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from qsurv_jax.data.cells import Floats, Mask
+from qsurv_jax.arrays import Floats, Mask
 from qsurv_jax.data.covariates import LEAVE_OUT, Column
 from qsurv_jax.outcome import Outcome
 

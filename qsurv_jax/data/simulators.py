@@ -11,8 +11,9 @@ import pandas as pd
 from numpy.polynomial.legendre import leggauss
 from numpy.typing import ArrayLike
 
+from qsurv_jax.arrays import Floats
 from qsurv_jax.data import distributions
-from qsurv_jax.data.distributions import Distribution, Floats
+from qsurv_jax.data.distributions import Distribution
 from qsurv_jax.errors import InputError, check_choice, first_few
 from qsurv_jax.limits import check_limit
 

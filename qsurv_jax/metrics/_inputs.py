@@ -2,19 +2,17 @@
 
 import warnings
 from collections.abc import Callable, Iterator
-from numbers import Integral
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from qsurv_jax.errors import InputError, MetricWarning, first_few
+from qsurv_jax.arrays import Floats
+from qsurv_jax.errors import InputError, MetricWarning, first_few, refuse_positions
 from qsurv_jax.limits import check_limit
 from qsurv_jax.outcome import Outcome
 
-Floats = NDArray[np.float64]
 Indices = NDArray[np.intp]
-Mask = NDArray[np.bool_]
 Predicted = ArrayLike | Callable[[Floats], ArrayLike]
 
 BLOCK = 2**24  # values asked of a callable at once
@@ -42,11 +40,6 @@ def check_one_row_each(outcome: Outcome, metric: str) -> None:
         )
 
 
-def check_whole(name: str, value: Any, least: int) -> None:
-    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
-        raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}.")
-
-
 def numbers(name: str, values: Any) -> NDArray[Any]:
     """The values as a float array. A float32 matrix is left as it is, since a copy may be large."""
     try:
@@ -56,11 +49,6 @@ def numbers(name: str, values: Any) -> NDArray[Any]:
         raise InputError(f"{name} must hold numbers: {error}") from None
 
 
-def refuse(bad: Mask, rule: str) -> None:
-    if bad.any():
-        raise InputError(f"{rule}; see positions {first_few(np.flatnonzero(bad))}.")
-
-
 def time_grid(times: ArrayLike | None) -> Floats:
     if times is None:
         raise InputError("times is missing. Give the time of each column of predicted.")
@@ -68,8 +56,10 @@ def time_grid(times: ArrayLike | None) -> Floats:
     if grid.ndim != 1 or len(grid) == 0:
         raise InputError(f"times must be a vector of at least one time, not shape {grid.shape}.")
     check_limit("query times", len(grid), "times", "Use a coarser grid.")
-    refuse(~np.isfinite(grid) | (grid < 0), "times must be finite and not negative")
-    refuse(np.diff(grid, prepend=0) < 0, "times must be sorted, and the columns of predicted with them")
+    refuse_positions(~np.isfinite(grid) | (grid < 0), "times must be finite and not negative")
+    refuse_positions(
+        np.diff(grid, prepend=0) < 0, "times must be sorted, and the columns of predicted with them"
+    )
     return grid
 
 
@@ -81,7 +71,7 @@ def risk_score(predicted: Predicted, rows: int) -> Floats:
             f"A risk score needs one value for each of {rows} rows, but predicted is {given}. "
             "For curves, give a (rows, times) array or a callable, and times."
         )
-    refuse(np.isnan(score), "predicted must not be NaN")
+    refuse_positions(np.isnan(score), "predicted must not be NaN")
     return score
 
 
@@ -92,9 +82,9 @@ def probabilities(name: str, values: Any, shape: tuple[int, ...]) -> NDArray[Any
         raise InputError(f"{name} must have shape {axes} = {shape}, not {array.shape}.")
     if not (array.min() >= -ROUNDING and array.max() <= 1 + ROUNDING):
         by_row = array.reshape(len(array), -1)
-        refuse(np.isnan(by_row.min(axis=1)), f"{name} must not be NaN")
+        refuse_positions(np.isnan(by_row.min(axis=1)), f"{name} must not be NaN")
         outside = (by_row.min(axis=1) < -ROUNDING) | (by_row.max(axis=1) > 1 + ROUNDING)
-        refuse(outside, f"{name} must hold probabilities from 0 to 1")
+        refuse_positions(outside, f"{name} must hold probabilities from 0 to 1")
     return array
 
 

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from qsurv_jax.metrics._inputs import Floats, Mask, check_whole
+from qsurv_jax.arrays import Floats, Mask
+from qsurv_jax.errors import whole_number
 from qsurv_jax.outcome import Outcome
 
 
@@ -22,5 +23,5 @@ def has_cause(outcome: Outcome, cause: int | None) -> Mask:
     """Rows that end in the cause, or in any cause if it is None."""
     if cause is None:
         return outcome.event > 0
-    check_whole("cause", cause, 1)
+    whole_number("cause", cause, 1)
     return outcome.event == cause

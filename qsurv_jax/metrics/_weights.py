@@ -4,8 +4,9 @@ from numbers import Real
 
 import numpy as np
 
+from qsurv_jax.arrays import Floats, Mask
 from qsurv_jax.errors import InputError
-from qsurv_jax.metrics._inputs import Floats, Mask, check_one_row_each, check_outcome, warn
+from qsurv_jax.metrics._inputs import check_one_row_each, check_outcome, warn
 from qsurv_jax.metrics._rows import has_cause, starts
 from qsurv_jax.metrics.curves import StepCurve, censoring_survival
 from qsurv_jax.outcome import Outcome

@@ -6,14 +6,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import chdtrc
 
-from qsurv_jax.metrics._inputs import (
-    Floats,
-    check_one_row_each,
-    check_outcome,
-    check_whole,
-    probabilities,
-    warn,
-)
+from qsurv_jax.arrays import Floats
+from qsurv_jax.errors import whole_number
+from qsurv_jax.metrics._inputs import check_one_row_each, check_outcome, probabilities, warn
 from qsurv_jax.outcome import Outcome
 
 
@@ -43,7 +38,7 @@ def d_calibration(outcome: Outcome, survival_at_exit: ArrayLike, *, bins: int = 
     """
     check_outcome(outcome)
     check_one_row_each(outcome, "d_calibration")
-    check_whole("bins", bins, 2)
+    whole_number("bins", bins, 2)
     survival = np.clip(probabilities("survival_at_exit", survival_at_exit, (len(outcome),)), 0, 1)
     total = outcome.weight.sum()
     if total == 0:

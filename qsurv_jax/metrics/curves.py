@@ -6,8 +6,9 @@ from typing import Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
-from qsurv_jax.errors import InputError
-from qsurv_jax.metrics._inputs import Floats, Mask, check_outcome, check_whole, numbers, refuse, warn
+from qsurv_jax.arrays import Floats, Mask
+from qsurv_jax.errors import InputError, refuse_positions, whole_number
+from qsurv_jax.metrics._inputs import check_outcome, numbers, warn
 from qsurv_jax.metrics._rows import continues, starts
 from qsurv_jax.outcome import Outcome
 
@@ -38,8 +39,10 @@ class StepCurve:
                 f"times and values must be vectors of one length, not {self.times.shape} "
                 f"and {self.values.shape}."
             )
-        refuse(~np.isfinite(self.times) | ~np.isfinite(self.values), "times and values must be finite")
-        refuse(np.diff(self.times, prepend=-np.inf) <= 0, "times must increase")
+        refuse_positions(
+            ~np.isfinite(self.times) | ~np.isfinite(self.values), "times and values must be finite"
+        )
+        refuse_positions(np.diff(self.times, prepend=-np.inf) <= 0, "times must increase")
 
     def __call__(self, times: ArrayLike) -> Floats:
         """The curve at times of any shape and order, any step at that time included."""
@@ -51,7 +54,7 @@ class StepCurve:
 
     def _read(self, times: ArrayLike, side: Literal["left", "right"]) -> Floats:
         asked = numbers("times", times)
-        refuse(np.isnan(asked), "times must not be NaN")
+        refuse_positions(np.isnan(asked), "times must not be NaN")
         return np.append(self.initial, self.values)[np.searchsorted(self.times, asked, side)]
 
 
@@ -87,7 +90,7 @@ def aalen_johansen(outcome: Outcome, cause: int) -> StepCurve:
     F(t) is the sum over u <= t of S(u-) d(u) / n(u), where S is `kaplan_meier`, d the weight
     of the cause's events and n the weight at risk. All incidences and S sum to one.
     """
-    check_whole("cause", cause, 1)
+    whole_number("cause", cause, 1)
     table = _LifeTable(outcome)
     alive = np.append(1.0, table.survival())[:-1]
     return StepCurve(table.times, np.cumsum(alive * table.hazard(outcome.event == cause)), initial=0.0)

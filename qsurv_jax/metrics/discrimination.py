@@ -6,9 +6,9 @@ from typing import NamedTuple, overload
 import numpy as np
 from numpy.typing import ArrayLike
 
+from qsurv_jax.arrays import Floats
 from qsurv_jax.errors import InputError, first_few
 from qsurv_jax.metrics._inputs import (
-    Floats,
     Indices,
     Predicted,
     check_outcome,

@@ -2,9 +2,10 @@
 
 import numpy as np
 
-from qsurv_jax.errors import InputError
+from qsurv_jax.arrays import Floats, Mask
+from qsurv_jax.errors import InputError, whole_number
 from qsurv_jax.limits import check_limit
-from qsurv_jax.metrics._inputs import Floats, Mask, check_outcome, check_whole, numbers, warn
+from qsurv_jax.metrics._inputs import check_outcome, numbers, warn
 from qsurv_jax.metrics._rows import continues
 from qsurv_jax.metrics.curves import censoring_survival
 from qsurv_jax.outcome import Outcome
@@ -40,7 +41,7 @@ def integration_times(test: Outcome, horizon: float, count: int = 500) -> Floats
     it is the only time.
     """
     _check_weighted(test, "test")
-    check_whole("count", count, 2)
+    whole_number("count", count, 2)
     check_limit("query times", count, "count", "Ask for fewer.")
     end = numbers("horizon", horizon)
     if end.ndim or not 0 <= end < np.inf:

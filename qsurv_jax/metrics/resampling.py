@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from qsurv_jax.errors import InputError, MetricWarning
-from qsurv_jax.metrics._inputs import check_outcome, check_whole, warn
+from qsurv_jax.errors import InputError, MetricWarning, whole_number
+from qsurv_jax.metrics._inputs import check_outcome, warn
 from qsurv_jax.outcome import Outcome
 
 
@@ -43,8 +43,8 @@ def bootstrap(
         seed: The same seed draws the same resamples.
     """
     check_outcome(outcome)
-    check_whole("resamples", resamples, 2)
-    check_whole("seed", seed, 0)
+    whole_number("resamples", resamples, 2)
+    whole_number("seed", seed, 0)
     if not 0 < level < 1:
         raise InputError(f"level must be between 0 and 1, as in 0.95, not {level!r}.")
     estimate = np.array(statistic(outcome), np.float64)

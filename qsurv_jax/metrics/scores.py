@@ -5,7 +5,8 @@ from collections.abc import Callable
 import numpy as np
 from numpy.typing import ArrayLike
 
-from qsurv_jax.metrics._inputs import Floats, Predicted, chunks, time_grid, warn
+from qsurv_jax.arrays import Floats
+from qsurv_jax.metrics._inputs import Predicted, chunks, time_grid, warn
 from qsurv_jax.metrics._weights import Status
 from qsurv_jax.metrics.curves import StepCurve
 from qsurv_jax.outcome import Outcome

@@ -36,19 +36,19 @@ class TimeHead(nn.Module):
         outputs: One for each cause.
         width: The width of the layer that time acts on.
         time: The network that reads time.
-        table: The number of Chebyshev points at which `time` runs; the function is their interpolant.
-            None runs it at every time asked for, as the paper does.
+        time_points: The number of Chebyshev points at which `time` runs; the function is their
+            interpolant. None runs it at every time asked for, as the paper does.
     """
 
     outputs: int = 1
     width: int = 32
     time: TimeNetwork = TimeNetwork()
-    table: int | None = 24
+    time_points: int | None = 24
 
     def _tabulated(self, direct: Partial) -> Partial:
-        if self.table is None:
+        if self.time_points is None:
             return direct
-        return Partial(interpolate, direct(jnp.asarray(chebyshev_points(self.table))))
+        return Partial(interpolate, direct(jnp.asarray(chebyshev_points(self.time_points))))
 
     def _fold(self, static: Float[Array, "n outputs"], gated: Float[Array, "n outputs gates"]) -> Partial:
         """The function `static + gated . s(t) + b(t)`."""

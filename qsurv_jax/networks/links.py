@@ -5,13 +5,12 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from qsurv_jax.errors import check_choice
-
-LINKS = ("softplus", "exp")
+from qsurv_jax.settings import CHOICES
 
 
 def log_link(output: Array, link: str = "softplus") -> Array:
     """The log of `exp(output)` or of `softplus(output)`, with a finite value and gradient everywhere."""
-    check_choice("link", link, LINKS)
+    check_choice("link", link, CHOICES["link"])
     return output if link == "exp" else _log_softplus(output)
 
 

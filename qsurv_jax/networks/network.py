@@ -19,20 +19,23 @@ def embed(backbone: nn.Module, x: PyTree, mode: dict[str, Any]) -> Array:
 
 
 def describe(backbone: nn.Module | None) -> str | None:
-    """A user's backbone as text: its class, and those of its fields whose text is the same in any process."""
+    """A user's backbone as text that is the same in any process."""
     if backbone is None:
         return None
-    values = {
-        field.name: getattr(backbone, field.name)
-        for field in fields(backbone)
-        if field.name not in ("parent", "name")
-    }
-    plain = {
-        name: value
-        for name, value in values.items()
-        if all(isinstance(leaf, int | float | str) for leaf in jax.tree.leaves(value))
-    }
-    return f"{type(backbone).__name__}({', '.join(f'{name}={value!r}' for name, value in plain.items())})"
+
+    def text(value: Any) -> str:
+        if isinstance(value, nn.Module):
+            return str(describe(value))
+        if isinstance(value, list | tuple):
+            return f"({', '.join(map(text, value))})"
+        return (
+            repr(value) if isinstance(value, int | float | str | None) else getattr(value, "__name__", "...")
+        )
+
+    names = [field.name for field in fields(backbone) if field.name not in ("parent", "name")]
+    return (
+        f"{type(backbone).__name__}({', '.join(f'{name}={text(getattr(backbone, name))}' for name in names)})"
+    )
 
 
 class Network(nn.Module):
@@ -76,7 +79,8 @@ class ImageBackbone(nn.Module):
     ) -> Array:
         images, covariates = x
         mode = {"train": train, "dropout": dropout, "mask": mask, "axis_name": axis_name}
-        features = embed(self.images, images, mode)
+        with jax.default_matmul_precision("default"):  # Convolutions may use an accelerator's fast units.
+            features = embed(self.images, images, mode)
         if train and dropout is not None:
             features = drop(features, dropout, self.make_rng("dropout"), axis_name)
         if covariates.shape[-1] == 0:

@@ -5,6 +5,8 @@ import numpy as np
 from jaxtyping import Array, Float
 from numpy.typing import NDArray
 
+from qsurv_jax.precision import full_precision
+
 
 def _angles(count: int) -> NDArray[np.float64]:
     return np.pi * (np.arange(count) + 0.5) / count
@@ -15,6 +17,7 @@ def chebyshev_points(count: int) -> NDArray[np.float64]:
     return (1 - np.cos(_angles(count))) / 2
 
 
+@full_precision
 def interpolate(
     values: Float[Array, "n outputs points"], times: Float[Array, "*n t"]
 ) -> Float[Array, "n outputs t"]:

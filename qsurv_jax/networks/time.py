@@ -8,8 +8,6 @@ from jaxtyping import Array, Float
 
 from qsurv_jax.networks.layers import ACTIVATIONS, dense, uniform
 
-TIME_EMBEDDINGS = ("scalar", "time2vec")
-
 
 class Time2Vec(nn.Module):
     """One linear and `features - 1` sinusoidal functions of time, all learned (Kazemi et al. 2019)."""

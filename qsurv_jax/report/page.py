@@ -84,7 +84,7 @@ def _content(model: Predictor, rows: Rows, resamples: int, seed: int) -> dict[st
     kept, covariates = probing.remember(model, rows.frame), model.describe()
     judged = as_follow_up(rows.outcome, model._columns)
     counts = [_counts(model, outcome) for outcome in (model.outcome, judged)]
-    image = probing.image_column(model)
+    image = model.image
     return {
         "name": model_name(model),
         "members": len(probing.members(model)),

@@ -7,7 +7,6 @@ import numpy as np
 import pandas as pd
 
 from qsurv_jax import metrics
-from qsurv_jax.analysis import probing
 from qsurv_jax.analysis.scoring import paired_scores
 from qsurv_jax.data.cohort import as_follow_up
 from qsurv_jax.errors import InputError
@@ -86,7 +85,7 @@ def _cox(model: Predictor, rows: Rows) -> tuple[Predictor | None, str]:
             f"Linear Cox was fitted on only {len(rows.fitted):,} of the model's {len(model.outcome):,} "
             "training rows, which handicaps it. Give the whole training table for a fair comparison."
         )
-    if probing.image_column(model) is not None:
+    if model.image is not None:
         note += " It sees the tabular covariates and no images."
     return replace(cox, outcome=model.outcome), note  # So that all share one set of censoring weights.
 

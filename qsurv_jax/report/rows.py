@@ -5,9 +5,9 @@ from typing import Literal
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
 
 from qsurv_jax.analysis import probing
+from qsurv_jax.arrays import Mask
 from qsurv_jax.data import cells
 from qsurv_jax.data.cohort import check_frame, fingerprints
 from qsurv_jax.errors import InputError
@@ -15,7 +15,6 @@ from qsurv_jax.model import Model
 from qsurv_jax.outcome import Outcome
 from qsurv_jax.predictor import Predictor
 
-Mask = NDArray[np.bool_]
 Status = Literal["held-out", "training", "unverified"]
 
 MOST_ROWS = 5000
@@ -107,7 +106,7 @@ def _matches(
     model: Predictor, frame: pd.DataFrame, outcome: Outcome, training: pd.DataFrame | None
 ) -> tuple[Mask, str]:
     """The rows that equal a fitted row; or none, and the reason, if equality proves nothing."""
-    image = probing.image_column(model)
+    image = model.image
     images = None if image is None else frame[cells.find_column(frame, image)]
     none, own = np.zeros(len(frame), bool), fingerprints(model._encoder.transform(frame), outcome, images)
     if isinstance(model, Model):
@@ -134,7 +133,7 @@ def _matches(
 
 def _shared_identity(model: Predictor, frame: pd.DataFrame, training: pd.DataFrame | None) -> Mask | None:
     """The rows whose subject or image is in the training table; None if nothing names the rows."""
-    names = [name for name in (model._columns.subject, probing.image_column(model)) if name is not None]
+    names = [name for name in (model._columns.subject, model.image) if name is not None]
     if training is None or not names:
         return None
     shared = np.zeros(len(frame), bool)

@@ -67,9 +67,9 @@ def _waves(runs: Sequence[Run]) -> Iterator[tuple[list[Share], int, tuple[Any, .
         else:
             groups[_shape(run)].append(run)
 
-    local = jax.local_devices()
-    if len(runs) == 1:
-        local = local[: len(runs[0].members)]
+    # An idle device would still be sent a table.
+    most = max((sum(len(run.members) for run in group) for group in groups.values()), default=0)
+    local = jax.local_devices()[:most]
     for group in groups.values():
         members = range(len(group[0].members))
         places = math.ceil(len(members) / max(len(local) // len(runs), 1))

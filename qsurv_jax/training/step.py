@@ -10,6 +10,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Float, PyTree
 
 from qsurv_jax.methods.base import Batch, Constants, Method
+from qsurv_jax.precision import full_precision
 
 Variables = dict[str, Any]
 
@@ -23,6 +24,7 @@ def weighted_sum(losses: Float[Array, "n"], batch: Batch) -> Float[Array, ""]:
     return jnp.where(batch.weight > 0, losses, 0) @ batch.weight
 
 
+@full_precision
 def train_step(
     apply: Callable[..., Any],
     method: Method,

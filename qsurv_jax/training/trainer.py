@@ -12,6 +12,7 @@ from jaxtyping import Array, PyTree
 
 from qsurv_jax.methods.base import Batch, Constants, Method
 from qsurv_jax.networks.network import Network
+from qsurv_jax.precision import full_precision
 from qsurv_jax.training.layout import Layout
 from qsurv_jax.training.run import Run
 from qsurv_jax.training.step import Variables, adamw, train_step, weighted_sum
@@ -120,6 +121,7 @@ class Trainer:
             variables=variables, optimizer=optimizer, average=average, step=state.step + 1
         ), loss
 
+    @full_precision
     def score(self, state: State, x: PyTree, batch: Batch, constants: Constants) -> Array:
         """The validation batch's total loss and total weight."""
         output = self._apply(_candidate(state), x, axis_name=self.axis_name)

@@ -50,7 +50,8 @@ def test_the_help_names_every_simulator(qsurv):
 def test_only_the_flags_given_reach_the_library(qsurv, csv, cohort, tmp_path, monkeypatch, model):
     calls = []
     monkeypatch.setattr(qs, "fit", lambda **keywords: calls.append(keywords) or model)
-    flags = "--hidden 64,32 --patience None --table 12 --no-skip --batch-norm --dropout 0.1 --causes 1,death"
+    flags = "--hidden 64,32 --patience None --time-points 12 --no-skip --batch-norm"
+    flags += " --dropout 0.1 --causes 1,death"
     features = ["--features", 'age, "size, cm"', "--features", "stage"]
     qsurv.prepared.clear()
     result = qsurv("fit", csv(cohort), "--time t --event e --out", tmp_path / "m", flags, features)
@@ -62,7 +63,7 @@ def test_only_the_flags_given_reach_the_library(qsurv, csv, cohort, tmp_path, mo
         "progress": False,
         "hidden": (64, 32),
         "patience": None,
-        "table": 12,
+        "time_points": 12,
         "skip": False,
         "batch_norm": True,
         "dropout": 0.1,

@@ -9,10 +9,12 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
-from qsurv_jax.data.encoding import SCALINGS, Encoder, find_column
+from qsurv_jax.data.cells import find_column
+from qsurv_jax.data.encoding import Encoder
 from qsurv_jax.data.scaling import yeo_johnson
 from qsurv_jax.errors import DataWarning, InputError
 from qsurv_jax.outcome import Outcome
+from qsurv_jax.settings import CHOICES
 
 
 def table(values):
@@ -51,14 +53,14 @@ def test_numbers_are_standardised_and_imputed_with_an_indicator():
     assert "imputed" in fit([1.0, 3.0, np.nan]).describe().loc["x", "action"]
 
 
-@pytest.mark.parametrize("scaling", SCALINGS)
+@pytest.mark.parametrize("scaling", CHOICES["scaling"])
 @pytest.mark.parametrize("unit", [1e-300, 1 / 365.25, 1e300])
 def test_the_unit_does_not_matter(scaling, unit):
     values = np.random.default_rng(0).lognormal(size=300)
     assert_allclose(encode(values * unit, scaling=scaling), encode(values, scaling=scaling), atol=1e-5)
 
 
-@pytest.mark.parametrize("scaling", SCALINGS)
+@pytest.mark.parametrize("scaling", CHOICES["scaling"])
 @pytest.mark.parametrize(
     "values", [[1, 2, 4.5], [-1.7e308, 0, 1.7e308], [0] * 999 + [1], [1, 2, 3, 4, 1e300]]
 )
@@ -80,7 +82,7 @@ def test_power_scaling_finds_scipys_exponent_and_removes_skew():
     assert abs(stats.skew(encode(values, scaling="power")[:, 0])) < 0.6 < 4 < stats.skew(values)
 
 
-@pytest.mark.parametrize("scaling", SCALINGS)
+@pytest.mark.parametrize("scaling", CHOICES["scaling"])
 def test_row_order_and_a_json_round_trip_change_nothing(scaling):
     frame, _ = cohort()
     frame[("lab", 2)] = frame["marker"] * 3

@@ -62,7 +62,7 @@ def explicitly(form, params, times=TIMES):
 @pytest.mark.parametrize("times", [TIMES, TIMES[0]], ids=["own times", "shared times"])
 @pytest.mark.parametrize(("kind", "form"), HEADS)
 def test_the_direct_head_equals_its_explicit_form(kind, form, times):
-    head = kind(**SHAPE, table=None)
+    head = kind(**SHAPE, time_points=None)
     params = random_params(head)
     expected = explicitly(form, params, times)
     assert_allclose(output(head, params, times), expected, atol=1e-5 * np.abs(expected).max())
@@ -72,7 +72,7 @@ def test_the_direct_head_equals_its_explicit_form(kind, form, times):
 def test_the_table_converges_to_the_direct_form(kind, form):
     params = random_params(kind(**SHAPE))
     expected = explicitly(form, params)
-    errors = [np.abs(output(kind(**SHAPE, table=size), params) - expected).max() for size in (2, 5, 24)]
+    errors = [np.abs(output(kind(**SHAPE, time_points=size), params) - expected).max() for size in (2, 5, 24)]
     assert errors[0] > errors[1] > 10 * errors[2]
     assert errors[2] < 1e-4 * np.abs(expected).max()
 

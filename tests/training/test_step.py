@@ -2,6 +2,7 @@
 
 from functools import partial
 
+import chex
 import jax
 import numpy as np
 import optax
@@ -24,7 +25,9 @@ def stepper(request):
     """A method, its initial variables, and one step of plain gradient descent from them."""
     method, optimizer = METHODS[request.param](), optax.sgd(1.0)
     head = (
-        networks.ConcatHead(width=4, table=None) if method.reads_time else networks.LinearHead(method.outputs)
+        networks.ConcatHead(width=4, time_points=None)
+        if method.reads_time
+        else networks.LinearHead(method.outputs)
     )
     network = networks.Network(networks.MLP((4,), batch_norm=True), head)
     random, shapes = np.random.default_rng(1), jax.eval_shape(network.init, jax.random.key(0), X)
@@ -54,10 +57,10 @@ def test_padding_changes_no_loss_gradient_or_statistic(stepper):
     other = padded._replace(time=np.where(real, TIME, 0), event=np.where(real, EVENT, 1 - EVENT))
     (first, loss), (second, same) = step(padded), step(other, np.vstack([X[:inputs], 1e4 * X[inputs:]]))
     assert_allclose(same, loss, rtol=1e-6)
-    assert_allclose(flat(second), flat(first), atol=1e-6)
+    chex.assert_trees_all_close(second, first, atol=1e-6)
 
     params, before = variables["params"]["backbone"], variables["batch_stats"]["backbone"]["norm0"]["mean"]
-    mean = X[:inputs].mean(axis=0) @ params["layer0_kernel"] + params["layer0_bias"]
+    mean = X[:inputs].mean(axis=0) @ params["layer0_kernel"]
     assert_allclose(first["batch_stats"]["backbone"]["norm0"]["mean"], 0.9 * before + 0.1 * mean, atol=1e-6)
 
 
@@ -65,7 +68,8 @@ def test_padding_changes_no_loss_gradient_or_statistic(stepper):
 def test_a_batch_with_no_event_or_one_row_still_takes_a_finite_step(stepper, change):
     _, variables, step = stepper
     new, loss = step(BATCH._replace(**change))
-    assert np.isfinite(loss) and np.isfinite(flat(new)).all()
+    assert np.isfinite(loss)
+    chex.assert_tree_all_finite(new)
     # A gradient that is not finite counts as zero, so only a move shows that it was finite.
     assert np.abs(flat(new["params"]) - flat(variables["params"])).max() > 1e-4
 
@@ -77,7 +81,7 @@ def test_an_overflow_leaves_the_weights_as_they_were(stepper):
     assert_array_equal(
         new["params"]["backbone"]["layer0_kernel"], variables["params"]["backbone"]["layer0_kernel"]
     )
-    assert np.isfinite(flat(new["params"])).all()
+    chex.assert_tree_all_finite(new["params"])
 
 
 def test_adamw_clips_the_gradient_and_decays_the_weights():

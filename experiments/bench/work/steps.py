@@ -90,7 +90,7 @@ def product_operations(jaxpr: Any) -> int:
 def _step_operations(settings: qs.Settings, table: Array) -> int:
     clock = qs.networks.TimeNetwork(settings.time_width, settings.time_activation)
     head = qs.networks.LoRAHead(
-        width=settings.hidden[-1], time=clock, table=settings.table, rank=settings.rank
+        width=settings.hidden[-1], time=clock, time_points=settings.time_points, rank=settings.rank
     )
     network = qs.networks.Network(qs.networks.MLP(settings.hidden, settings.activation), head)
     method, optimizer = qs.methods.QSurv(nodes=settings.nodes), qs.training.adamw(settings.learning_rate)

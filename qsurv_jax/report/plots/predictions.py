@@ -12,8 +12,7 @@ from numpy.typing import ArrayLike
 
 from qsurv_jax.analysis import clusters as clustering
 from qsurv_jax.analysis import probing
-from qsurv_jax.analysis.groups import cause_number
-from qsurv_jax.curves import Floats
+from qsurv_jax.arrays import Floats
 from qsurv_jax.data.cells import fold
 from qsurv_jax.errors import InputError, check_choice
 from qsurv_jax.predictor import CURVES, Predictor
@@ -51,7 +50,7 @@ def curves(
     names = list(frame.index if labels is None else labels)
     if len(names) != len(frame):
         raise InputError(f"`labels` must name each of the {len(frame)} rows; got {len(names)}.")
-    number = cause_number(model, cause)
+    number = model._cause_number(cause)
     if curve == "survival" and cause is not None:
         raise InputError("Survival is freedom from every cause. For one cause, use `curve='incidence'`.")
     at = np.sort(probing.chosen_times(model, times))

@@ -1,0 +1,46 @@
+"""The clock and the priors that the default preset adds to the paper's model."""
+
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+import qsurv_jax as qs
+from qsurv_jax.methods.clock import STRAIGHTEST, clock_constants
+from tests.cohorts import fit
+
+RANDOM = np.random.default_rng(0)
+
+
+def lomax(rows, bend):
+    """Times whose hazard is `bend / 2 / (1 + bend * t)`, censored at one."""
+    time = np.expm1(2 * np.random.default_rng(1).exponential(size=rows)) / bend
+    return qs.Outcome(np.minimum(time, 1), time < 1)
+
+
+def test_the_clock_bends_only_for_a_falling_hazard():
+    assert 500 < clock_constants(lomax(5000, 1000), True)["bend"] < 1500
+    rising = RANDOM.weibull(2, 2000)
+    assert clock_constants(qs.Outcome(rising / rising.max(), np.ones(2000)), True) == {"bend": STRAIGHTEST}
+
+
+def test_a_hazard_that_falls_a_thousandfold_is_recovered():
+    outcome, times = lomax(2000, 1000), np.array([0.001, 0.01, 0.1, 1])
+    table = pd.DataFrame({"x": RANDOM.normal(size=2000), "time": outcome.time, "event": outcome.event})
+    model = fit(table, warp=True)
+    assert_allclose(model.survival(table, times).mean(axis=0), (1 + 1000 * times) ** -0.5, atol=0.03)
+    assert_allclose(model.hazard(table, times[:3]).mean(axis=0), 500 / (1 + 1000 * times[:3]), rtol=0.25)
+
+
+@pytest.mark.parametrize(
+    ("slopes", "curvature", "expected"),
+    [([2, 2], 0, [0, 0]), ([1, 5], 0, [7 * 2**2] * 2), ([2, 2], 4, [3 * 4**2] * 2)],
+)
+def test_the_priors_match_their_integrals(slopes, curvature, expected):
+    method, outcome = qs.methods.QSurv(smoothness=3, shrinkage=7), qs.Outcome([0.5, 1], [1, 0])
+    batch = qs.methods.Batch(outcome.time, outcome.event, outcome.entry, outcome.weight)
+    output = jax.tree_util.Partial(lambda t: np.reshape(slopes, (2, 1, 1)) * t + curvature * t**2 / 2)
+    assert_allclose(
+        len(outcome) * method.penalty(output, batch, method.constants(outcome)), expected, atol=1e-2
+    )
