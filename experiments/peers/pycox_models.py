@@ -16,7 +16,7 @@ from experiments.peers.exchange import Values
 from experiments.peers.timing import Stopwatch, timed_in_torch
 
 Array = NDArray[Any]
-HIDDEN, BATCH, BINS, RATE, DECAY, VALIDATION_CONTROLS = [32, 32], 128, 50, 1e-2, 1e-2, 4
+HIDDEN, BATCH, BINS, RATE, DECAY = [32, 32], 128, 50, 1e-2, 1e-2
 LAYERS = {"batch_norm": False, "dropout": None, "activation": torch.nn.Tanh}
 MODELS = {
     "coxcc": models.CoxCC,
@@ -109,8 +109,6 @@ def _fitted(method: str, table: Array, validates: NDArray[np.bool_], epochs: int
     model = kind(net, optimizer=torch.optim.AdamW(net.parameters(), RATE, weight_decay=DECAY), **options)
     rows = tt.tuplefy(x, target)
     training, validation = rows.iloc[~validates], rows.iloc[validates]
-    if cox:
-        validation = validation.repeat(VALIDATION_CONTROLS).cat()
     model.fit(*training, BATCH, epochs, [BestWeights()], verbose=False, val_data=validation)
     if cox:
         model.compute_baseline_hazards(x, target)
