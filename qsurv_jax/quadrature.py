@@ -19,8 +19,9 @@ from qsurv_jax.precision import full_precision
 LogHazard = Callable[[Any, Any, Array], Array]
 """`log_hazard(params, x_i, t)`: one subject and a vector of times, to (times,) or (causes, times)."""
 
+_legendre_rule = cache(np.polynomial.legendre.leggauss)
 
-@cache
+
 def gauss_legendre(nodes: int) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
     """The points and weights of the Gauss-Legendre rule on [0, 1], exact to degree `2 * nodes - 1`.
 
@@ -30,11 +31,9 @@ def gauss_legendre(nodes: int) -> tuple[NDArray[np.float64], NDArray[np.float64]
     """
     if not isinstance(nodes, Integral) or nodes < 1:
         raise InputError(f"nodes must be a whole number of at least 1, and static under jit; got {nodes!r}.")
-    points, weights = np.polynomial.legendre.leggauss(nodes)
-    rule = (points + 1) / 2, weights / 2
-    for array in rule:
-        array.flags.writeable = False  # The cache hands the same arrays to every caller.
-    return rule
+    points, weights = _legendre_rule(nodes)
+    # New arrays each time: JAX remembers an array's conversion, even after 64-bit mode is switched.
+    return (points + 1) / 2, weights / 2
 
 
 def node_times(entry: Float[Array, "n"], time: Float[Array, "n"], nodes: int) -> Float[Array, "n nodes"]:

@@ -46,8 +46,19 @@ def test_the_rule_equals_scipys(nodes):
 
 
 def test_a_caller_cannot_spoil_the_cached_rule():
-    with pytest.raises(ValueError, match="read-only"):
-        qs.gauss_legendre(3)[1][0] = 0
+    qs.gauss_legendre(3)[1][0] = 0
+    assert_allclose(qs.gauss_legendre(3)[1].sum(), 1)
+
+
+def test_the_rule_follows_a_switch_to_64_bits():
+    def integral():
+        return jax.jit(lambda time: qs.cumulative_hazard(gompertz, 1.5, X, time, nodes=7))(TIME)
+
+    single = integral()
+    with jax.enable_x64(True):
+        double = integral()
+    assert (single.dtype, double.dtype) == (np.float32, np.float64)
+    assert_allclose(single, double, rtol=1e-5)
 
 
 def test_the_error_stays_within_the_bound_and_converges(double_precision):
