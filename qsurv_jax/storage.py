@@ -48,13 +48,15 @@ def write_bundle(path: str | os.PathLike[str], kind: str, version: int, details:
     # Orbax refuses arrays with no elements, so their shapes go in the JSON.
     empty = [[key, array.dtype.str, array.shape] for key, array in flat.items() if array.size == 0]
     stored = traverse_util.unflatten_dict({key: array for key, array in flat.items() if array.size})
-    content = json.loads(json.dumps({"details": details, "empty": empty}))
-    header = {"format": f"qsurv-jax {kind}", "version": version, "sha256": digest(content, stored)}
-    with atomic_path(path) as draft, _checkpointer() as checkpointer:
+    with atomic_path(path) as draft:
         draft.mkdir()
-        checkpointer.save(draft / ARRAYS, stored)
+        with _checkpointer() as checkpointer:
+            checkpointer.save(draft / ARRAYS, stored)
         for marker in draft.rglob("commit_success.txt"):
             marker.write_text("")  # Orbax records the absolute path there, and models get passed around.
+        names = sorted(file.relative_to(draft).as_posix() for file in draft.rglob("*") if file.is_file())
+        content = json.loads(json.dumps({"details": details, "empty": empty, "files": names}))
+        header = {"format": f"qsurv-jax {kind}", "version": version, "sha256": _checksum(draft, content)}
         (draft / f"{kind}.json").write_text(json.dumps(header | content, indent=1), encoding="utf-8")
 
 
@@ -71,10 +73,11 @@ def read_bundle(path: str | os.PathLike[str], kind: str, version: int) -> tuple[
                 f"{path} is a {kind} of format version {saved['version']}, newer than this release reads "
                 f"({version}). Upgrade qsurv-jax."
             )
+        # Checked first, because a restore that fails leaves reads running, which print errors of their own.
+        if _checksum(folder, saved) != saved["sha256"]:
+            raise ValueError("its checksum does not match")
         with _checkpointer() as checkpointer:
             stored = jax.tree.map(np.asarray, checkpointer.restore(folder / ARRAYS))
-        if digest({name: saved[name] for name in ("details", "empty")}, stored) != saved["sha256"]:
-            raise ValueError("its checksum does not match")
     except InputError:
         raise
     except Exception as error:  # Orbax and TensorStore raise many types, for the one cause.
@@ -82,6 +85,15 @@ def read_bundle(path: str | os.PathLike[str], kind: str, version: int) -> tuple[
         raise InputError(f"The {kind} in {path} is damaged ({reason}). Restore it from a copy.") from error
     empty = {tuple(key): np.zeros(shape, dtype) for key, dtype, shape in saved["empty"]}
     return saved["details"], traverse_util.unflatten_dict(traverse_util.flatten_dict(stored) | empty)
+
+
+def _checksum(folder: Path, content: Tree) -> str:
+    text = json.dumps([content[part] for part in ("details", "empty", "files")], sort_keys=True)
+    checksum = hashlib.sha256(text.encode())
+    for name in content["files"]:
+        with (folder / name).open("rb") as stream:
+            checksum.update(hashlib.file_digest(stream, "sha256").digest())
+    return checksum.hexdigest()
 
 
 def _header(folder: Path, kind: str) -> Tree:
