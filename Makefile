@@ -4,6 +4,8 @@ VENV ?= .venv
 PEERS ?= .venv-peers
 RESULTS ?= results
 RUN = $(VENV)/bin/python
+# Installs skip byte-compiling, so Python must be free to keep what it compiles on first import.
+unexport PYTHONDONTWRITEBYTECODE
 
 option = $(if $($(1)),--$(2) "$($(1))")
 DATA_OPTION = $(call option,DATA,data)

@@ -28,7 +28,8 @@ def known(frame, *hazards, settings=None, **keywords):
     """A model "fitted" on `frame`. Each member's `hazard(rows, t)` gives (times, [causes,] rows)."""
     cox = qs.fit_reference(frame, **keywords)
     history = np.array([[9.0, 9], [3, 4], [2, 3], [1, 5]])
-    members = tuple({"hazard": hazard, "history": history, "best_epoch": 2} for hazard in hazards)
+    shared = {"history": history, "best_epoch": 2, "constants": {}}
+    members = tuple({"hazard": hazard} | shared for hazard in hazards)
     seen = np.unique(fingerprints(cox._encoder.transform(frame), cox._columns.read(frame)))
     settings = qs.Settings(ensemble=len(members), **settings or {})
     return Known(

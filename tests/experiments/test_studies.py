@@ -120,9 +120,8 @@ def test_tabular_end_to_end(tmp_path, monkeypatch):
 def test_phantoms_say_so_everywhere_and_have_a_true_row(tmp_path, monkeypatch):
     """Compiling ResNet-18 is slow and tested elsewhere, so Kaplan-Meier's curve stands in for the fit."""
 
-    def fit(frame, *, validation, image, image_reader, checkpoint, **_):
+    def fit(frame, *, validation, image, image_reader, **_):
         assert image_reader(frame[image].iloc[0]).shape == (32, 32, 1)
-        checkpoint.mkdir()
         return qs.fit_reference(pd.concat([frame, validation]), method="kaplan-meier")
 
     monkeypatch.setattr(qs, "fit", fit)
@@ -138,7 +137,6 @@ def test_phantoms_say_so_everywhere_and_have_a_true_row(tmp_path, monkeypatch):
     assert (
         means["truth"] > 0.6 and means["qsurv"] == pytest.approx(0.5) and results["paper_mean"].isna().all()
     )
-    assert not list(tmp_path.glob("*/cells/*.scratch"))
 
 
 def test_a_folder_without_a_cohort_is_an_error_not_phantoms(tmp_path, capsys):
