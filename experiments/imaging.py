@@ -26,7 +26,9 @@ COHORTS = ("covid", "kits", "brats")
 FULL = {"trials": 20, "seeds": 5, "epochs": 200, "patience": 0}
 QUICK = {"trials": 2, "seeds": 1, "epochs": 30, "patience": 10}
 PHANTOM_QUICK = {"trials": 0, "seeds": 1, "epochs": 8, "patience": 0}
-FIXED = {"learning_rate": 1e-3, "weight_decay": 1e-4, "batch_size": 16}
+# With the paper's 50 bins a phantom cohort has two or three events in each, and the discrete methods
+# learn nothing that holds on the validation rows.
+FIXED = {"learning_rate": 1e-3, "weight_decay": 1e-4, "batch_size": 16, "bins": 10}
 PHANTOM_NOTE = (
     "PHANTOMS: these scans and outcomes are simulated, and say nothing of the paper's imaging results. "
     "They train without brightness jitter, which can hide a phantom's signal."
