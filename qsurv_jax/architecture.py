@@ -29,10 +29,13 @@ def build_network(settings: Settings, method: Method, backbone: nn.Module | None
         time = TimeNetwork(settings.time_width, settings.time_activation, settings.time_embedding)
         shape = {"outputs": method.outputs, "width": width, "time": time}
         head = _with_settings(TIME_HEADS[settings.conditioning], vars(settings) | shape)
+    trend = getattr(method, "baseline", False)
     if images:
-        return Network(ImageBackbone(backbone or ResNet18(), mlp), head)
-    # A user's backbone is taken as the whole story, and with no layers the covariates already reach the head.
-    return Network(backbone or mlp, head, skip=settings.skip and backbone is None and bool(settings.hidden))
+        return Network(ImageBackbone(backbone or ResNet18(), mlp), head, trend=trend)
+    if backbone is not None:  # It is taken as the whole story.
+        return Network(backbone, head, trend=trend)
+    # With no layers the covariates already reach the head.
+    return Network(mlp, head, skip=settings.skip and bool(settings.hidden), bumps=settings.bumps, trend=trend)
 
 
 def _with_settings(kind: Any, values: dict[str, Any]) -> Any:

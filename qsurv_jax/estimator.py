@@ -80,6 +80,7 @@ class SurvivalEstimator(BaseEstimator):
     random_state: Any = 0
     progress: bool = False
     scaling: str = "preset"
+    bumps: int | Preset = "preset"
     hidden: tuple[int, ...] | Preset = "preset"
     activation: str = "preset"
     batch_norm: bool | Preset = "preset"
@@ -95,6 +96,7 @@ class SurvivalEstimator(BaseEstimator):
     nodes: int | Preset = "preset"
     smoothness: float | Preset = "preset"
     shrinkage: float | Preset = "preset"
+    baseline: bool | Preset = "preset"
     bins: int | Preset = "preset"
     components: int | Preset = "preset"
     epochs: int | Preset = "preset"

@@ -19,8 +19,10 @@ CHOICES: dict[str, tuple[Any, ...]] = {
     "batch_norm": (False, True),
     "skip": (False, True),
     "warp": (False, True),
+    "baseline": (False, True),
 }
 WHOLE_RANGES = {
+    "bumps": (0, 32),
     "rank": (1, 4096),
     "time_width": (1, 4096),
     "time_points": (2, 256),
@@ -45,6 +47,7 @@ class Settings:
     Attributes:
         method: `qsurv`, `coxcc`, `coxtime`, `deephit`, `nnet`, `mdn`, `desurv` or `soden`.
         scaling: Numeric covariates are `standard`ised, or first made less skewed by a `power` transform.
+        bumps: The number of learned bumps that reshape each covariate before the MLP; 0 for none.
         hidden: The widths of the backbone's layers.
         activation: The backbone's: `tanh`, `silu`, `gelu`, `relu` or `softplus`.
         batch_norm: Whether the backbone's layers are batch-normalised.
@@ -58,6 +61,7 @@ class Settings:
         link: From the output to the hazard: `softplus` or `exp`.
         nodes: The number of quadrature nodes, K.
         smoothness, shrinkage: QSurv's penalties on a hazard that bends, and on effects that change in time.
+        baseline: Whether QSurv's hazard has a smooth factor of time alone, which is refitted after training.
         bins: The number of time bins of DeepHit and Nnet-survival.
         components: The size of MDN's mixture.
         epochs, batch_size, learning_rate, weight_decay, dropout: As usual, for AdamW.
@@ -70,6 +74,7 @@ class Settings:
 
     method: str = "qsurv"
     scaling: str = "standard"
+    bumps: int = 0
     hidden: tuple[int, ...] = (32, 32)
     activation: str = "tanh"
     batch_norm: bool = False
@@ -85,6 +90,7 @@ class Settings:
     nodes: int = 15
     smoothness: float = 0.0
     shrinkage: float = 0.0
+    baseline: bool = False
     bins: int = 50
     components: int = 5
     epochs: int = 200

@@ -9,6 +9,7 @@ from jaxtyping import Array, Float
 from qsurv_jax.methods.base import Batch, Constants, Pieces
 from qsurv_jax.methods.clock import clock, clock_constants, log_pace, smooth_knots
 from qsurv_jax.networks.links import log_link
+from qsurv_jax.networks.network import Trended
 from qsurv_jax.outcome import Outcome
 from qsurv_jax.quadrature import gauss_legendre, node_times
 
@@ -28,7 +29,8 @@ def clock_interval(batch: Batch, constants: Constants) -> tuple[Array, Array]:
 
 def log_hazard(output: Any, constants: Constants, link: str, at: Array) -> Float[Array, "n causes t"]:
     """The log-hazard on the clock. An output of zero gives the crude rate, in whatever unit time is."""
-    return log_link(output(at), link) - log_link(jnp.zeros(()), link) + constants["log_rate"][:, None]
+    values = log_link(output(at), link) - log_link(jnp.zeros(()), link) + constants["log_rate"][:, None]
+    return values + output.trend(at) if isinstance(output, Trended) else values
 
 
 def piece_nodes(knots: Array) -> tuple[Float[Array, "pieces"], Float[Array, "pieces"]]:
@@ -44,10 +46,10 @@ def tilt_through(log_early: Array, log_late: Array) -> Array:
 
 
 def hazard_pieces(output: Any, constants: Constants, link: str) -> Pieces:
-    """Integrate `log_hazard` over each piece by the two-point rule."""
+    """Integrate `log_hazard`, with the refitted baseline if any, over each piece by the two-point rule."""
     knots = constants["knots"]
     early, late = (
-        log_hazard(output, constants, link, clock(times, constants)) + log_pace(times, constants)
-        for times in piece_nodes(knots)
+        log_hazard(output, constants, link, clock(times, constants)) + log_pace(times, constants) + baseline
+        for times, baseline in zip(piece_nodes(knots), constants.get("baseline", (0, 0)), strict=True)
     )
     return Pieces(jnp.diff(knots) * (jnp.exp(early) + jnp.exp(late)) / 2, tilt_through(early, late))

@@ -1,5 +1,6 @@
 """QSurv: the network gives the hazard, and Gauss-Legendre quadrature integrates it."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -7,9 +8,11 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
+from numpy.typing import NDArray
 
 from qsurv_jax.likelihood import exit_and_integral, row_nll
 from qsurv_jax.methods.base import Batch, Constants, Method, Pieces
+from qsurv_jax.methods.baseline import refit_baseline
 from qsurv_jax.methods.continuous import clock_interval, hazard_constants, hazard_pieces, log_hazard
 from qsurv_jax.outcome import Outcome
 
@@ -26,6 +29,7 @@ class QSurv(Method):
     warp: bool = False
     smoothness: float = 0.0
     shrinkage: float = 0.0
+    baseline: bool = False
 
     reads_time = True
     supports = frozenset({"entry", "weight", "causes"})
@@ -39,6 +43,8 @@ class QSurv(Method):
         if self.smoothness or self.shrinkage:
             # Priors on the whole likelihood, so their pull on the mean loss fades as the rows grow.
             constants["prior"] = np.array([self.smoothness, self.shrinkage]) / len(outcome)
+        if self.baseline:  # A factor of one until `calibrate`, so that both share a compiled program.
+            constants["baseline"] = np.zeros((2, self.causes, len(constants["knots"]) - 1))
         return constants
 
     def loss(self, output: Any, batch: Batch, constants: Constants) -> Array:
@@ -59,3 +65,8 @@ class QSurv(Method):
 
     def pieces(self, output: Any, constants: Constants) -> Pieces:
         return hazard_pieces(output, constants, self.link)
+
+    def calibrate(self, constants: Constants, outcome: Outcome, masses: Iterable[NDArray[Any]]) -> Constants:
+        if not self.baseline:
+            return constants
+        return constants | {"baseline": refit_baseline(constants, outcome, masses)}

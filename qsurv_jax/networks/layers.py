@@ -74,6 +74,24 @@ def dense(
     return product + parameter(module, f"{name}_bias", (outputs,), inputs, gain) if bias else product
 
 
+def reshaped(x: Float[Array, "n features"], heights: Float[Array, "bumps features"]) -> Array:
+    """Each column plus smooth bumps of these heights, spread over two deviations either side of zero.
+
+    A small MLP is slow to find a threshold in one covariate among many. Zero stays zero, as padding must.
+    """
+    count = len(heights)
+    spacing = 4 / max(count - 1, 1)
+
+    def bump(distance: ArrayLike) -> Array:
+        return jnp.maximum(1 - (distance / 2) ** 2, 0) ** 3
+
+    centres = [index - (count - 1) / 2 for index in range(count)]
+    return x + sum(
+        height * (bump(x / spacing - centre) - bump(centre))
+        for height, centre in zip(heights, centres, strict=True)
+    )
+
+
 def drop(x: Float[Array, "n width"], rate: ArrayLike, key: Array, axis_name: str | None) -> Array:
     """Dropout with a traced rate, and the same mask however the batch is spread over devices."""
     start = 0 if axis_name is None else jax.lax.axis_index(axis_name) * x.size

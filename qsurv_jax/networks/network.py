@@ -2,14 +2,30 @@
 
 import inspect
 from dataclasses import fields
-from typing import Any
+from typing import Any, NamedTuple
 
 import flax.linen as nn
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, PyTree
+from jaxtyping import Array, Float, PyTree
 
-from qsurv_jax.networks.layers import drop
+from qsurv_jax.networks.layers import drop, reshaped
+
+TREND_GAIN, TREND_PIVOT = 3.0, 0.3
+"""The slope moves this much faster than other weights, and turns about a time near the mean event's."""
+
+
+class Trended(NamedTuple):
+    """A head's function of time, with a slope for each output that acts on the log-hazard, past the link."""
+
+    function: Any
+    slope: Float[Array, "outputs"]
+
+    def __call__(self, times: Float[Array, "*n t"]) -> Float[Array, "n outputs t"]:
+        return self.function(times)
+
+    def trend(self, times: Float[Array, "*n t"]) -> Float[Array, "*n outputs t"]:
+        return self.slope[:, None] * (times[..., None, :] - TREND_PIVOT)
 
 
 def embed(backbone: nn.Module, x: PyTree, mode: dict[str, Any]) -> Array:
@@ -46,20 +62,32 @@ class Network(nn.Module):
             `dropout`, `mask` and `axis_name` that it takes; see `MLP`.
         head: A module from the embedding to a method's output.
         skip: Whether the head also sees the covariates themselves, as a linear path.
+        bumps: The number of learned bumps that reshape each covariate first.
+        trend: Whether a time-conditioned head's function comes as a `Trended`.
     """
 
     backbone: nn.Module
     head: nn.Module
     skip: bool = False
+    bumps: int = 0
+    trend: bool = False
 
+    @nn.compact
     def __call__(self, x: PyTree, **mode: Any) -> Any:
+        if self.bumps:
+            heights = self.param("bumps", nn.initializers.zeros, (self.bumps, x.shape[-1]), jnp.float32)
+            x = reshaped(x, heights)
         embedding = embed(self.backbone, x, mode)
         if self.skip:
             embedding = jnp.concatenate([embedding, x], axis=-1)
         if mode.get("axis_name") is not None:
             # Every device scores the whole batch, so losses that pair rows up are as on one device.
             embedding = jax.lax.all_gather(embedding, mode["axis_name"], tiled=True)
-        return self.head(embedding)
+        output = self.head(embedding)
+        if not self.trend:
+            return output
+        slope = self.param("trend", nn.initializers.zeros, (self.head.outputs,), jnp.float32)
+        return Trended(output, TREND_GAIN * slope)
 
 
 class ImageBackbone(nn.Module):

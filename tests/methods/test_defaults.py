@@ -1,4 +1,4 @@
-"""The clock and the priors that the default preset adds to the paper's model."""
+"""The clock, the priors, the trend and the bumps that the default preset adds to the paper's model."""
 
 import jax
 import numpy as np
@@ -8,6 +8,8 @@ from numpy.testing import assert_allclose
 
 import qsurv_jax as qs
 from qsurv_jax.methods.clock import STRAIGHTEST, clock_constants
+from qsurv_jax.networks.layers import reshaped
+from qsurv_jax.networks.network import Trended
 from tests.cohorts import fit
 
 RANDOM = np.random.default_rng(0)
@@ -44,3 +46,29 @@ def test_the_priors_match_their_integrals(slopes, curvature, expected):
     assert_allclose(
         len(outcome) * method.penalty(output, batch, method.constants(outcome)), expected, atol=1e-2
     )
+
+
+def test_the_trend_makes_a_constant_output_a_gompertz_hazard():
+    method, outcome = qs.methods.QSurv(), qs.Outcome([0.5, 1], [1, 0], entry=[0.25, 0])
+    batch = qs.methods.Batch(outcome.time, outcome.event, outcome.entry, outcome.weight)
+    output = Trended(lambda t: 0 * t[:, None], np.array([2.0]))
+    hazard = np.exp(2 * (np.array([outcome.entry, outcome.time]) - 0.3)) / 1.25
+    expected = (hazard[1] - hazard[0]) / 2 - outcome.event * np.log(hazard[1])
+    assert_allclose(method.loss(output, batch, method.constants(outcome)), expected, rtol=1e-5)
+
+
+@pytest.mark.parametrize("bumps", [1, 2, 11])
+def test_bumps_keep_zero_and_shift_all_far_values_alike(bumps):
+    x = np.array([[0.0], [-50], [60], [1]])
+    moved = np.asarray(reshaped(x, np.arange(1.0, bumps + 1)[:, None]) - x)[:, 0]
+    assert moved[0] == pytest.approx(0, abs=1e-5) and moved[1] == pytest.approx(moved[2], abs=1e-4)
+    assert abs(moved[3]) > 0.01
+
+
+def test_bumps_let_a_model_with_no_layers_learn_a_u_shaped_effect():
+    random = np.random.default_rng(0)
+    x = random.normal(size=3000)
+    table = pd.DataFrame({"x": x, "time": random.exponential(np.exp(-np.minimum(np.abs(x), 2))), "event": 1})
+    model = fit(table, hidden=(), bumps=11, link="exp")
+    hazard = model.hazard(pd.DataFrame({"x": [-1.5, -0.5, 0.5, 1.5]}), [0.1])[:, 0]
+    assert_allclose(hazard, np.exp([1.5, 0.5, 0.5, 1.5]), rtol=0.25)

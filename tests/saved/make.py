@@ -23,6 +23,7 @@ def frame():
 
 FITS = {method: {"method": method} for method in qs.methods.METHODS} | {
     "defaults": {"preset": "default", "ensemble": 2},
+    "baseline": {"baseline": True, "bumps": 11, "warp": True},
     "film": {"conditioning": "film", "batch_norm": True, "time_embedding": "time2vec", "time_points": None},
     "concat": {"conditioning": "concat", "link": "exp", "warp": True},
     "extensions": {"event": "ending", "causes": ["relapse", "death"], "entry": "entry", "weight": "weight"},

@@ -1,0 +1,99 @@
+"""QSurv's baseline: a smooth factor of time that all rows share, refitted after training.
+
+Early stopping ends training when the covariates begin to overfit. With few events that is before the network
+has learned how the hazard moves late in follow-up. So, as Breslow's estimate does for a Cox model, a
+penalised spline then matches the events that the network expects to those observed.
+"""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from qsurv_jax.arrays import Floats
+from qsurv_jax.methods.base import Constants
+from qsurv_jax.methods.clock import clock
+from qsurv_jax.methods.continuous import piece_nodes
+from qsurv_jax.outcome import Outcome
+
+INTERVALS = 24
+STIFFNESSES = np.geomspace(10, 1e-3, 7)
+"""Weights of the spline's integrated squared curvature. The first leaves all but a straight line."""
+MARGIN = 2.0
+"""The log-evidence by which a suppler spline must beat a stiffer one."""
+SLOPE_WEIGHT = 0.02
+"""Of the integrated squared slope. It keeps the slope finite when the few events all come first or last."""
+NEWTON_STEPS = 100
+
+
+def refit_baseline(
+    constants: Constants, outcome: Outcome, masses: Iterable[NDArray[Any]]
+) -> NDArray[np.float64]:
+    """The log of the factor at `piece_nodes`, as (2, causes, pieces)."""
+    knots = constants["knots"].astype(np.float64)
+    nodes = clock(np.array(piece_nodes(knots), np.float64), constants, np)
+    piece, factors = np.searchsorted(knots[1:-1], outcome.time), []
+    for cause, expected in enumerate(expected_events(knots, outcome, masses), 1):
+        events = outcome.weight * (outcome.event == cause)
+        observed = np.bincount(piece, events, len(expected)).astype(np.float64)
+        # Coarser than the event times, or times rounded to whole years would each raise a peak.
+        intervals = int(np.clip(np.count_nonzero(observed) // 2, 1, INTERVALS))
+        basis = _cubic_splines(nodes, intervals)
+        factors.append(basis @ _smoothest(basis.mean(axis=0), observed, expected))
+    return np.stack(factors, axis=1)
+
+
+def expected_events(knots: Floats, outcome: Outcome, masses: Iterable[NDArray[Any]]) -> Floats:
+    """The hazard of the rows at risk, summed in each piece, as (causes, pieces)."""
+    total: Any = 0.0
+    start = 0
+    for mass in masses:
+        rows = slice(start, start := start + len(mass))
+        before_exit, before_entry = (
+            np.clip((at[rows, None] - knots[:-1]) / np.diff(knots), 0, 1)
+            for at in (outcome.time, outcome.entry)
+        )
+        total += np.einsum("n,np,ncp->cp", outcome.weight[rows], before_exit - before_entry, mass)
+    return total
+
+
+def _cubic_splines(at: Floats, intervals: int) -> Floats:
+    """Uniform cubic B-splines on [0, 1], along a new last axis. SciPy's would slow every import."""
+    distance = np.abs(at[..., None] * intervals - np.arange(-1, intervals + 2))
+    return (np.maximum(2 - distance, 0) ** 3 - 4 * np.maximum(1 - distance, 0) ** 3) / 6
+
+
+def _smoothest(basis: Floats, observed: Floats, expected: Floats) -> Floats:
+    """The coefficients of the stiffest spline whose evidence is within `MARGIN` of the best."""
+    size = basis.shape[1]
+    coefficients = np.zeros(size)
+    if not (observed.any() and 0 < expected.sum() < np.inf):
+        return coefficients
+    intervals = size - 3
+    slope, curvature = (np.diff(np.eye(size), order, axis=0) * intervals**order for order in (1, 2))
+    coefficients += np.log(observed.sum() / expected.sum())
+    fits, evidence = [], []
+    for stiffness in STIFFNESSES:
+        precision = 2 * (stiffness * curvature.T @ curvature + SLOPE_WEIGHT * slope.T @ slope) / intervals
+        coefficients, peak = _laplace(basis, observed, expected, precision, coefficients)
+        fits.append(coefficients)
+        # The prior leaves the level free, which is its first eigenvalue.
+        evidence.append(peak + np.log(np.linalg.eigvalsh(precision)[1:]).sum() / 2)
+    return fits[int(np.argmax(np.array(evidence) >= max(evidence) - MARGIN))]
+
+
+def _laplace(
+    basis: Floats, observed: Floats, expected: Floats, precision: Floats, start: Floats
+) -> tuple[Floats, float]:
+    """The mode of a Poisson likelihood times a normal prior, and Laplace's log-integral about it."""
+    mode = start
+    for _ in range(NEWTON_STEPS):
+        fitted = expected * np.exp(basis @ mode)
+        information = (basis.T * fitted) @ basis + precision
+        step = np.linalg.solve(information, (observed - fitted) @ basis - precision @ mode)
+        if (length := np.abs(step).max()) < 1e-6:
+            break
+        mode = mode + step / max(length, 1)  # Further than this, an exponential is far from its parabola.
+    height = observed @ basis @ mode - fitted.sum() - mode @ precision @ mode / 2
+    return mode, height - np.linalg.slogdet(information)[1] / 2
