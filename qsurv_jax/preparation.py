@@ -76,13 +76,13 @@ class Preparation:
         cohort = Cohort.read(options.frame, outcome_columns(keywords), options.validation)
         outcome, learned_images = cohort.outcome, options.image is not None and not options.frozen
         given = {name: keywords[name] for name in SETTING_NAMES if name in keywords}
-        columns = len(options.frame.columns if options.features is None else options.features)
-        size = {"rows": len(outcome), "columns": columns + FROZEN_FEATURES * options.frozen}
+        covariates = cohort.features(options.features, options.image)
+        size = {"rows": len(outcome), "columns": len(covariates) + FROZEN_FEATURES * options.frozen}
         settings = choose_settings(options.preset, given, **size, images=learned_images)
         method = build_method(settings, cohort.causes)
         _check_support(settings.method, method, cohort)
 
-        encoder = cohort.encoder(options.features, options.categorical, settings.scaling, options.image)
+        encoder = cohort.encoder(covariates, options.categorical, settings.scaling)
         x = np.concatenate([encoder.transform(frame) for frame in cohort.frames])
         images, keys, backbone = None, None, options.backbone
         if options.image is not None:

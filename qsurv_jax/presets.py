@@ -44,7 +44,8 @@ def _default_rules(rows: int, columns: int, images: bool) -> dict[str, Any]:
     return model | {
         "hidden": (64, 64) if large else (32, 32),
         "skip": True,
-        "bumps": 0 if large or columns > 64 else 11,
+        # With a few covariates, the MLP has units to spare for each one's shape.
+        "bumps": 11 if 4 < columns <= 64 and not large else 0,
         "baseline": not large,
         "ensemble": 1 if large else 5,
         "epochs": epochs,

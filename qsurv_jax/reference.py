@@ -61,7 +61,8 @@ def fit_reference(
     for name in outcome:
         check_choice("keyword", name, OUTCOME_KEYWORDS)
     cohort = Cohort.read(frame, outcome_columns({"time": time, "event": event} | outcome))
-    encoder = cohort.encoder(*((features, categorical) if method == "cox" else ([], [])), "standard")
+    covariates, codes = (cohort.features(features), categorical) if method == "cox" else ([], [])
+    encoder = cohort.encoder(covariates, codes, "standard")
     x, max_time = encoder.transform(cohort.frames[0]), float(cohort.outcome.time.max())
     scaled = scaled_outcome(cohort.outcome, max_time)
     knots = event_knots(scaled, PIECES, end_at_last_event=True)

@@ -93,14 +93,8 @@ class Cohort:
         """The outcome as the metrics take it."""
         return as_follow_up(self.outcome, self.columns)
 
-    def encoder(
-        self,
-        features: Iterable[Hashable] | None,
-        categorical: Iterable[Hashable],
-        scaling: str,
-        image: Hashable | None = None,
-    ) -> Encoder:
-        """Fit the encoder, on the training frame alone."""
+    def features(self, features: Iterable[Hashable] | None, image: Hashable | None = None) -> list[Hashable]:
+        """The covariates' columns: those named, or else all that have no other role."""
         frame = self.frames[0]
         taken = find_columns(frame, [*dict.fromkeys(self.columns.names), *([] if image is None else [image])])
         if features is None:
@@ -111,6 +105,11 @@ class Cohort:
             raise InputError(
                 f"{first_few(leaks)} is the outcome, so it cannot be a covariate too. Remove it."
             )
+        return list(features)
+
+    def encoder(self, features: list[Hashable], categorical: Iterable[Hashable], scaling: str) -> Encoder:
+        """Fit the encoder, on the training frame alone."""
+        frame = self.frames[0]
         outcome = self.outcome[: len(frame)]
         return Encoder.fit(frame, features, categorical=categorical, outcome=outcome, scaling=scaling)
 

@@ -30,11 +30,11 @@ def test_rows_of_weight_zero_go_and_validation_rows_follow_as_other_subjects():
 
 def test_the_encoder_sees_neither_the_outcomes_columns_nor_the_validation_rows():
     cohort = read(validation=FRAME.assign(id=list("wxyz"), age=1000), weight="w", subject="id")
-    encoder = cohort.encoder(None, (), "standard")
+    encoder = cohort.encoder(cohort.features(None), (), "standard")
     assert encoder.features == ("age",)
     assert_allclose(encoder.transform(cohort.frames[0]).mean(), 0, atol=1e-6)
     with pytest.raises(qs.InputError, match="'time' is the outcome"):
-        cohort.encoder(["age", "time"], (), "standard")
+        cohort.features(["age", "time"])
 
 
 def test_without_entry_a_subjects_rows_split_together_but_are_followed_apart():

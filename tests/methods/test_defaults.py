@@ -10,7 +10,8 @@ import qsurv_jax as qs
 from qsurv_jax.methods.clock import STRAIGHTEST, clock_constants
 from qsurv_jax.networks.layers import reshaped
 from qsurv_jax.networks.network import Trended
-from tests.cohorts import fit
+from qsurv_jax.preparation import Preparation
+from tests.cohorts import cohort, fit
 
 RANDOM = np.random.default_rng(0)
 
@@ -72,3 +73,11 @@ def test_bumps_let_a_model_with_no_layers_learn_a_u_shaped_effect():
     model = fit(table, hidden=(), bumps=11, link="exp")
     hazard = model.hazard(pd.DataFrame({"x": [-1.5, -0.5, 0.5, 1.5]}), [0.1])[:, 0]
     assert_allclose(hazard, np.exp([1.5, 0.5, 0.5, 1.5]), rtol=0.25)
+
+
+@pytest.mark.parametrize(("covariates", "bumps"), [(4, 0), (5, 11), (64, 11), (65, 0)])
+def test_the_rules_count_the_covariates_alike_whether_or_not_they_are_listed(covariates, bumps):
+    x = pd.DataFrame(np.random.default_rng(0).normal(size=(400, covariates))).add_prefix("x")
+    table = x.join(cohort()[["time", "event"]])
+    implied, listed = (Preparation({"frame": table, "features": f}).run.settings for f in (None, list(x)))
+    assert implied == listed and listed.bumps == bumps
