@@ -40,7 +40,7 @@ def refit_baseline(
         # Coarser than the event times, or times rounded to whole years would each raise a peak.
         intervals = int(np.clip(np.count_nonzero(observed) // 2, 1, INTERVALS))
         basis = _cubic_splines(nodes, intervals)
-        factors.append(basis @ _smoothest(basis.mean(axis=0), observed, expected))
+        factors.append(basis @ _stiffest(basis.mean(axis=0), observed, expected))
     return np.stack(factors, axis=1)
 
 
@@ -64,7 +64,7 @@ def _cubic_splines(at: Floats, intervals: int) -> Floats:
     return (np.maximum(2 - distance, 0) ** 3 - 4 * np.maximum(1 - distance, 0) ** 3) / 6
 
 
-def _smoothest(basis: Floats, observed: Floats, expected: Floats) -> Floats:
+def _stiffest(basis: Floats, observed: Floats, expected: Floats) -> Floats:
     """The coefficients of the stiffest spline whose evidence is within `MARGIN` of the best."""
     size = basis.shape[1]
     coefficients = np.zeros(size)

@@ -74,7 +74,7 @@ def dense(
     return product + parameter(module, f"{name}_bias", (outputs,), inputs, gain) if bias else product
 
 
-def reshaped(x: Float[Array, "n features"], heights: Float[Array, "bumps features"]) -> Array:
+def with_bumps(x: Float[Array, "n features"], heights: Float[Array, "bumps features"]) -> Array:
     """Each column plus smooth bumps of these heights, spread over two deviations either side of zero.
 
     A small MLP is slow to find a threshold in one covariate among many. Zero stays zero, as padding must.

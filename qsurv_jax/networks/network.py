@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
-from qsurv_jax.networks.layers import drop, reshaped
+from qsurv_jax.networks.layers import drop, with_bumps
 
 TREND_GAIN, TREND_PIVOT = 3.0, 0.3
 """The slope moves this much faster than other weights, and turns about a time near the mean event's."""
@@ -76,7 +76,7 @@ class Network(nn.Module):
     def __call__(self, x: PyTree, **mode: Any) -> Any:
         if self.bumps:
             heights = self.param("bumps", nn.initializers.zeros, (self.bumps, x.shape[-1]), jnp.float32)
-            x = reshaped(x, heights)
+            x = with_bumps(x, heights)
         embedding = embed(self.backbone, x, mode)
         if self.skip:
             embedding = jnp.concatenate([embedding, x], axis=-1)

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 
 import qsurv_jax as qs
 from qsurv_jax.methods.clock import STRAIGHTEST, clock_constants
-from qsurv_jax.networks.layers import reshaped
+from qsurv_jax.networks.layers import with_bumps
 from qsurv_jax.networks.network import Trended
 from qsurv_jax.preparation import Preparation
 from tests.cohorts import cohort, fit
@@ -61,7 +61,7 @@ def test_the_trend_makes_a_constant_output_a_gompertz_hazard():
 @pytest.mark.parametrize("bumps", [1, 2, 11])
 def test_bumps_keep_zero_and_shift_all_far_values_alike(bumps):
     x = np.array([[0.0], [-50], [60], [1]])
-    moved = np.asarray(reshaped(x, np.arange(1.0, bumps + 1)[:, None]) - x)[:, 0]
+    moved = np.asarray(with_bumps(x, np.arange(1.0, bumps + 1)[:, None]) - x)[:, 0]
     assert moved[0] == pytest.approx(0, abs=1e-5) and moved[1] == pytest.approx(moved[2], abs=1e-4)
     assert abs(moved[3]) > 0.01
 
