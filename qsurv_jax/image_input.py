@@ -16,7 +16,8 @@ from numpy.typing import NDArray
 
 from qsurv_jax.data.cells import find_column, refuse
 from qsurv_jax.errors import whole_number
-from qsurv_jax.networks import Network, ResNet18, load_resnet18
+from qsurv_jax.networks import Network, ResNet18
+from qsurv_jax.networks.pretrained import load_frozen_resnet18
 from qsurv_jax.training.trainer import initial_variables
 
 Reader = Callable[[Any], Any]
@@ -81,9 +82,8 @@ class ImageInput:
             example = np.zeros((2, self.size, self.size, self.channels), np.float32)
             variables = jax.device_get(initial_variables(_extractor(backbone), np.uint32(seed), example))
         else:
-            variables = {
-                name: {"backbone": part} for name, part in load_resnet18(pretrained, self.channels).items()
-            }
+            weights = load_frozen_resnet18(pretrained, self.channels)
+            variables = {name: {"backbone": part} for name, part in weights.items()}
         unscaled = replace(self, frozen={"variables": variables, "centre": 0, "scale": 1})
         features = unscaled.features(keys, backbone)
         centre, scale = features[:training_rows].mean(axis=0), features[:training_rows].std(axis=0)

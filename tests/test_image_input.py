@@ -8,6 +8,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from safetensors.numpy import save_file
 
 import qsurv_jax as qs
+from qsurv_jax.image_input import ImageInput
+from qsurv_jax.networks.pretrained import load_frozen_resnet18
 from qsurv_jax.training.lane import Lane
 from tests.backbones import TinyConv, picture_cohort
 from tests.cohorts import fit
@@ -129,6 +131,14 @@ def test_resnet18_starts_from_pretrained_weights_trains_saves_and_loads(frame, t
     model.save(tmp_path / "model")
     (tmp_path / "resnet18.safetensors").unlink()
     assert_array_equal(qs.load(tmp_path / "model").survival(frame[:5], TIMES), survival)
+
+
+def test_a_frozen_resnet18_takes_the_weights_that_standardise_pixels(frame, tmp_path):
+    path = tmp_path / "resnet18.safetensors"
+    save_file(resnet_inputs.weights(), path)
+    images, _ = ImageInput("scan", 16, 1).freeze(frame.scan.to_numpy()[:4], 4, None, path, 0)
+    for name, part in load_frozen_resnet18(path, 1).items():
+        jax.tree.map(assert_array_equal, images.frozen["variables"][name]["backbone"], part)
 
 
 def test_cells_may_hold_the_pixels_themselves(frame):

@@ -25,6 +25,11 @@ TORCH_NAMES = {
 FLOAT_TYPES = ("F16", "BF16", "F32", "F64")
 LANDMARK = "layer1.0.conv1.weight"  # whatever precedes this name is a wrapper's prefix
 REMEDY = "Use the weights of torchvision's or timm's plain resnet18."
+IMAGENET_MEAN = np.array([[0.485], [0.456], [0.406]], np.float32)
+IMAGENET_DEVIATION = np.array([[0.229], [0.224], [0.225]], np.float32)
+FIRST_FILTERS: tuple[str, ...] = ("params", "conv1", "kernel")
+
+Arrays = dict[tuple[str, ...], np.ndarray]
 
 
 def load_resnet18(path: str | os.PathLike[str], channels: int) -> dict[str, Any]:
@@ -44,6 +49,32 @@ def load_resnet18(path: str | os.PathLike[str], channels: int) -> dict[str, Any]
     """
     if isinstance(channels, bool) or not isinstance(channels, int | np.integer) or channels < 1:
         raise InputError(f"channels must be a whole number from 1, not {channels!r}. Grey images have 1.")
+    return _variables(_read_all(path), channels)
+
+
+def load_frozen_resnet18(path: str | os.PathLike[str], channels: int) -> dict[str, Any]:
+    """Like `load_resnet18`, with ImageNet's pixel mean and deviation folded into RGB weights.
+
+    Frozen batch statistics cannot adapt to pixels in [0, 1], which would leave most features dead.
+    """
+    arrays = _read_all(path)
+    if arrays[FIRST_FILTERS].shape[2] == 3:
+        filters = arrays[FIRST_FILTERS] / IMAGENET_DEVIATION
+        arrays["batch_stats", "bn1", "mean"] += (filters * IMAGENET_MEAN).sum(axis=(0, 1, 2))
+        # A grey image stands for all three colours, so their filters add up.
+        arrays[FIRST_FILTERS] = filters if channels == 3 else filters.sum(axis=2, keepdims=True)
+    return _variables(arrays, channels)
+
+
+def _variables(arrays: Arrays, channels: int) -> dict[str, Any]:
+    filters = arrays[FIRST_FILTERS]
+    if filters.shape[2] != channels:
+        share = filters.mean(axis=2, keepdims=True) / np.float32(channels)
+        filters = share.repeat(channels, axis=2)
+    return jax.device_put(unflatten_dict(arrays | {FIRST_FILTERS: filters}))
+
+
+def _read_all(path: str | os.PathLike[str]) -> Arrays:
     file = Path(path).expanduser()
     with _open(file) as stored:
         names = stored.keys()
@@ -54,12 +85,7 @@ def load_resnet18(path: str | os.PathLike[str], channels: int) -> dict[str, Any]
         layout = _layout(max(first[1], 1) if len(first) == 4 else 3)
         wanted = {key: prefix + _torch_name(key) for key in layout}
         _check_names(file, names, list(wanted.values()), prefix)
-        arrays = {key: _read(file, stored, name, layout[key].shape) for key, name in wanted.items()}
-    filters = arrays["params", "conv1", "kernel"]
-    if filters.shape[2] != channels:
-        share = filters.mean(axis=2, keepdims=True) / np.float32(channels)
-        arrays["params", "conv1", "kernel"] = share.repeat(channels, axis=2)
-    return jax.device_put(unflatten_dict(arrays))
+        return {key: _read(file, stored, name, layout[key].shape) for key, name in wanted.items()}
 
 
 def _open(file: Path) -> Any:

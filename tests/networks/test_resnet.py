@@ -15,7 +15,7 @@ from safetensors.numpy import save_file
 from qsurv_jax.errors import InputError
 from qsurv_jax.networks import convolution
 from qsurv_jax.networks.normalization import BatchNorm
-from qsurv_jax.networks.pretrained import load_resnet18
+from qsurv_jax.networks.pretrained import load_frozen_resnet18, load_resnet18
 from qsurv_jax.networks.resnet import Convolution, ResNet18
 from tests.networks.reference import resnet_inputs
 
@@ -78,6 +78,25 @@ def test_training_with_padding_matches_pytorch_without(weights, write):
     for real_rows in (0, 1):
         results = step(variables["params"]["conv1"], variables, images, np.arange(6) < real_rows)
         assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(results))
+
+
+@pytest.mark.parametrize("channels", [1, 2, 3])
+def test_frozen_weights_see_pixels_standardised_as_for_imagenet(weights, write, channels):
+    images = np.random.default_rng(0).random((2, 12, 12, channels), np.float32)
+    variables = load_frozen_resnet18(write(weights), channels)
+    maps = convolution.convolve_native(images, variables["params"]["conv1"]["kernel"], stride=2)
+
+    colour = images if channels == 3 else images.mean(axis=-1, keepdims=True)
+    on_black = np.pad(colour, [(0, 0), (3, 3), (3, 3), (0, 0)])
+    standard = (on_black - [0.485, 0.456, 0.406]) / [0.229, 0.224, 0.225]
+    windows = np.lib.stride_tricks.sliding_window_view(standard, (7, 7), axis=(1, 2))[:, ::2, ::2]
+    expected = np.einsum("nyxcij,ocij->nyxo", windows, weights["conv1.weight"]) - weights["bn1.running_mean"]
+    assert_close(maps - variables["batch_stats"]["bn1"]["mean"], expected)
+
+
+def test_frozen_weights_made_for_grey_images_are_kept(weights, write):
+    path = write(weights | {"conv1.weight": weights["conv1.weight"][:, :1].copy()})
+    jax.tree.map(assert_array_equal, load_frozen_resnet18(path, 1), load_resnet18(path, 1))
 
 
 def test_shapes_at_the_smallest_size():
