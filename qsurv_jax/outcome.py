@@ -1,5 +1,7 @@
 """The one outcome format, shared by fitting and the metrics."""
 
+from collections.abc import Sequence
+from copy import copy
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -17,7 +19,7 @@ class Outcome:
         time: When the row left observation.
         event: 0 if censored, else 1; with competing risks, the number of the cause, from 1.
         entry: When the row came under observation. Zero means from the start, time zero included.
-        weight: Case weights: a row of weight 2 counts as two rows.
+        weight: Case weights: in every estimate, a row of weight 2 counts as two rows.
         subject: Integer codes, equal for start/stop rows of one subject. By default each row is its own.
     """
 
@@ -56,6 +58,21 @@ class Outcome:
 
     def __getitem__(self, rows: Any) -> Self:
         return type(self)(**{name: values[rows] for name, values in vars(self).items()})
+
+
+def reweighted(outcome: Outcome, weight: NDArray[np.float64]) -> Outcome:
+    """The same rows with other weights, unchecked, since resampling does this thousands of times."""
+    result = copy(outcome)
+    object.__setattr__(result, "weight", weight)
+    return result
+
+
+def joined(outcomes: Sequence[Outcome]) -> Outcome:
+    """The rows of several outcomes, whose subjects stay apart."""
+    columns = {name: np.concatenate([vars(part)[name] for part in outcomes]) for name in vars(outcomes[0])}
+    sizes = [len(part) for part in outcomes]
+    columns["subject"] += np.repeat(np.cumsum(sizes) - sizes, sizes)
+    return Outcome(**columns)
 
 
 def _non_negative(name: str, values: ArrayLike, rows: int) -> NDArray[Any]:

@@ -15,7 +15,8 @@ from qsurv_jax.data.cells import find_columns
 from qsurv_jax.data.encoding import Encoder
 from qsurv_jax.data.outcomes import OutcomeColumns
 from qsurv_jax.errors import InputError, first_few
-from qsurv_jax.outcome import Outcome
+from qsurv_jax.outcome import Outcome, joined
+from qsurv_jax.weighting import Weighting, meaning
 
 OUTCOME_KEYWORDS = tuple(field.name for field in fields(OutcomeColumns))
 
@@ -80,9 +81,12 @@ class Cohort:
             _check_apart(frame, validation, columns)
             parts.append((validation, columns.read(validation)))
         parts = [(f, o) if o.weight.all() else (f[o.weight > 0], o[o.weight > 0]) for f, o in parts]
-        joined = {name: np.concatenate([vars(o)[name] for _, o in parts]) for name in vars(outcome)}
-        joined["subject"][len(parts[0][1]) :] += len(frame)
-        return cls(tuple(f for f, _ in parts), columns, Outcome(**joined), columns.describe(frame))
+        frames, outcomes = zip(*parts, strict=True)
+        return cls(frames, columns, joined(outcomes), columns.describe(frame))
+
+    @property
+    def weighting(self) -> Weighting:
+        return meaning(self.outcome, self.columns.weighting)
 
     @property
     def causes(self) -> int:

@@ -14,9 +14,10 @@ from qsurv_jax.data import cells
 from qsurv_jax.data.cells import find_column, find_columns, refuse
 from qsurv_jax.data.dates import holds_dates, read_dates, settled_format
 from qsurv_jax.data.events import SAY_CENSORED, Events, declared_meaning, key, read_events
-from qsurv_jax.errors import DataWarning, InputError, first_few
+from qsurv_jax.errors import DataWarning, InputError, check_choice, first_few
 from qsurv_jax.limits import check_limit
 from qsurv_jax.outcome import Outcome
+from qsurv_jax.weighting import WEIGHTINGS, Weighting, meaning
 
 VERSION = 1
 FILL_OR_REMOVE = "Fill in those cells, or remove the rows."
@@ -37,6 +38,8 @@ class OutcomeColumns:
         causes: The values of competing events, which become events 1, 2, ... in this order.
         date_format: The `strptime` format of dates that would otherwise be ambiguous.
         censored_value: The value, or values, that mean censored. If given, any other value is an error.
+        weighting: Whether the weights are `counts` of subjects, the default if they can be, or `sampling`
+            weights.
 
     Example:
         >>> frame = pd.DataFrame({"days": [30, 45], "status": ["alive", "Dead"]})
@@ -54,6 +57,7 @@ class OutcomeColumns:
     causes: Any = None
     date_format: str | None = None
     censored_value: Any = None
+    weighting: Weighting | None = None
 
     def __post_init__(self) -> None:
         for field in ("event_value", "causes", "censored_value"):
@@ -70,6 +74,10 @@ class OutcomeColumns:
             raise InputError("Give `event_value=` / `--event-value` or `causes=` / `--causes`, not both.")
         if self.date_format and self.start is None:
             raise InputError("`date_format=` / `--date-format` needs start dates: `start=` / `--start`.")
+        if self.weighting is not None:
+            check_choice("weighting", self.weighting, WEIGHTINGS)
+            if self.weight is None:
+                raise InputError("`weighting=` / `--weighting` needs weights: `weight=` / `--weight`.")
         self._declared()
 
     @property
@@ -137,10 +145,10 @@ class OutcomeColumns:
 
     def describe(self, frame: pd.DataFrame) -> str:
         """How the frame's outcome is read, in a few sentences."""
-        event, meaning = self._events(frame)
+        event, numbers = self._events(frame)
 
         def reading(number: int, what: str) -> str:
-            names = [repr(name) for name in meaning if meaning[name] == number]
+            names = [repr(name) for name in numbers if numbers[name] == number]
             count = np.count_nonzero(event == number)
             rows = f"{count:,} {'row' if count == 1 else 'rows'}"
             return f"{' or '.join(names)} means {what} ({rows})" if names else f"no row is {what}"
@@ -158,7 +166,10 @@ class OutcomeColumns:
             count = _subjects(_column(frame, self.subject)).max(initial=-1) + 1
             sentences.append(f"{self.subject!r} groups the rows into {count:,} subjects.")
         if self.weight is not None:
-            sentences.append(f"Rows are weighted by {self.weight!r}.")
+            with warnings.catch_warnings(action="ignore", category=DataWarning):  # `read` has given them.
+                counts = meaning(self.read(frame), self.weighting) == "counts"
+            kind = "counts of subjects" if counts else "sampling weights"
+            sentences.append(f"Rows are weighted by {self.weight!r}, read as {kind}.")
         return " ".join(sentences)
 
     def to_json(self) -> dict[str, Any]:

@@ -1,7 +1,9 @@
 """Scores for survival predictions from any library, in NumPy float64."""
 
 from qsurv_jax.metrics.calibration import DCalibration, d_calibration
+from qsurv_jax.metrics.censoring import CensoringModel, censoring_model
 from qsurv_jax.metrics.curves import StepCurve, aalen_johansen, censoring_survival, kaplan_meier
+from qsurv_jax.metrics.decisions import NetBenefit, net_benefit
 from qsurv_jax.metrics.discrimination import auc, concordance
 from qsurv_jax.metrics.follow_up import horizons, integration_times
 from qsurv_jax.metrics.resampling import Interval, bootstrap
@@ -13,14 +15,17 @@ from qsurv_jax.metrics.scores import (
 )
 
 __all__ = [
+    "CensoringModel",
     "DCalibration",
     "Interval",
+    "NetBenefit",
     "StepCurve",
     "aalen_johansen",
     "auc",
     "binomial_log_likelihood",
     "bootstrap",
     "brier_score",
+    "censoring_model",
     "censoring_survival",
     "concordance",
     "d_calibration",
@@ -29,4 +34,5 @@ __all__ = [
     "integrated_brier_score",
     "integration_times",
     "kaplan_meier",
+    "net_benefit",
 ]

@@ -1,7 +1,7 @@
 """Checks on the metrics' arguments, and the reading of predictions in bounded memory."""
 
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import numpy as np
@@ -22,6 +22,10 @@ ROUNDING = 1e-5  # how far float32 sums may stray outside [0, 1]
 
 def warn(message: str) -> None:
     warnings.warn(message, MetricWarning, stacklevel=3)
+
+
+def listed(times: Iterable[float]) -> str:
+    return first_few([f"{time:g}" for time in times])
 
 
 def check_outcome(outcome: object) -> None:

@@ -1,6 +1,7 @@
 """What an outcome's rows say about who is under observation."""
 
 import numpy as np
+from numpy.typing import NDArray
 
 from qsurv_jax.arrays import Floats, Mask
 from qsurv_jax.errors import whole_number
@@ -17,6 +18,16 @@ def continues(outcome: Outcome) -> Mask:
     last = np.zeros(len(outcome))
     np.maximum.at(last, outcome.subject, outcome.time)
     return (outcome.event == 0) & (outcome.time < last[outcome.subject])
+
+
+def by_subject(outcome: Outcome) -> tuple[NDArray[np.intp], Outcome]:
+    """Each subject's last row, and an outcome with one row a subject: from first entry to last exit."""
+    if np.array_equal(outcome.subject, np.arange(len(outcome))):
+        return np.arange(len(outcome)), outcome
+    order = np.lexsort((outcome.time, outcome.subject))
+    ends = np.flatnonzero(np.diff(outcome.subject[order], append=-1))
+    last, first = order[ends], order[np.append(0, ends[:-1] + 1)]
+    return last, Outcome(outcome.time[last], outcome.event[last], outcome.entry[first], outcome.weight[last])
 
 
 def has_cause(outcome: Outcome, cause: int | None) -> Mask:

@@ -1,23 +1,32 @@
 """Inverse probability of censoring weights."""
 
 from numbers import Real
+from typing import NamedTuple
 
 import numpy as np
 
 from qsurv_jax.arrays import Floats, Mask
 from qsurv_jax.errors import InputError
 from qsurv_jax.metrics._inputs import check_one_row_each, check_outcome, warn
+from qsurv_jax.metrics._life_table import EMPTIED
 from qsurv_jax.metrics._rows import has_cause, starts
+from qsurv_jax.metrics.censoring import CensoringModel
 from qsurv_jax.metrics.curves import StepCurve, censoring_survival
 from qsurv_jax.outcome import Outcome
 
+Censoring = StepCurve | CensoringModel
+LEAST_CHANCE = 0.1
+"""A row counts at a time if its chance of being followed until then is this share of the typical row's."""
 
-def censoring_curve(outcome: Outcome, censoring: StepCurve | None) -> StepCurve:
+
+def checked_censoring(outcome: Outcome, censoring: Censoring | None) -> Censoring:
     if censoring is None:
         return censoring_survival(outcome)
+    if isinstance(censoring, CensoringModel):
+        return censoring
     if not isinstance(censoring, StepCurve):
         raise InputError(
-            f"censoring must be a StepCurve, not {type(censoring).__name__}. Use censoring_survival(train)."
+            f"censoring must be a StepCurve, not {type(censoring).__name__}. Use censoring_model(outcome)."
         )
     levels = np.append(censoring.initial, censoring.values)
     if not (levels[0] <= 1 and levels[-1] >= 0 and np.all(np.diff(levels) <= 0)):
@@ -40,8 +49,22 @@ def warn_unsupported(censoring: StepCurve, metric: str) -> None:
     zero = np.append(0.0, censoring.times)[np.argmax(np.append(censoring.initial, censoring.values) == 0)]
     warn(
         f"The censoring survival is zero from time {zero:g}, so {metric} is biased past it. "
-        "Stop at the full horizon that horizons() gives."
+        "Stop before that time."
     )
+
+
+class Known(NamedTuple):
+    """What `Status.at` returns. The first three are (times, rows).
+
+    Attributes:
+        counted: The rows that the scores describe, whether or not their status is known.
+        total: The weight that a mean over those rows is divided by, for each time.
+    """
+
+    case: Mask
+    weight: Floats
+    counted: Mask
+    total: Floats
 
 
 class Status:
@@ -56,7 +79,7 @@ class Status:
         metric: str,
         outcome: Outcome,
         times: Floats,
-        censoring: StepCurve | None,
+        censoring: Censoring | None,
         cause: int | None,
         max_weight: float,
     ) -> None:
@@ -64,19 +87,29 @@ class Status:
         check_one_row_each(outcome, metric)
         check_max_weight(max_weight)
         self.outcome, self.max_weight = outcome, max_weight
-        self.start, self.has_cause = starts(outcome), has_cause(outcome, cause)
-        self.censoring = censoring_curve(outcome, censoring)
-        self.at_entry = self.censoring(self.start)
-        at_exit = self.censoring.before(outcome.time)
-        self.event_weight = outcome.weight * capped_ratio(self.at_entry, at_exit, max_weight)
-        if self.censoring.before(times[-1]) == 0:
+        self.has_cause = has_cause(outcome, cause)
+        self.start = starts(outcome) if outcome.entry.any() else np.array([-np.inf])
+        self.censoring = checked_censoring(outcome, censoring)
+        self.event_weight = outcome.weight * capped_ratio(1.0, self._chance(outcome.time), max_weight)
+        if isinstance(self.censoring, StepCurve) and self.censoring.before(times[-1]) == 0:
             warn_unsupported(self.censoring, metric)
 
-    def at(self, times: Floats) -> tuple[Mask, Floats, Floats]:
-        """Who is a case and each row's weight, both (times, rows), and the weight entered, (times,)."""
+    def at(self, times: Floats) -> Known:
         outcome, t = self.outcome, times[:, None]
-        entered = self.start < t
+        counted, chance = self.start < t, self._chance(t)
+        if isinstance(self.censoring, CensoringModel):
+            # Nobody stands in for rows that entered too long ago to be followed until t, so they go.
+            typical = (chance * counted).sum(axis=1) / np.maximum(counted.sum(axis=1), 1)
+            counted &= chance > np.maximum(LEAST_CHANCE * typical[:, None], 10 * EMPTIED)
         ended = (outcome.event > 0) & (outcome.time <= t)
-        alive = outcome.weight * capped_ratio(self.at_entry, self.censoring.before(t), self.max_weight)
-        weight = np.where(ended, self.event_weight, alive * (entered & (outcome.time >= t)))
-        return ended & self.has_cause, weight, (entered * outcome.weight).sum(axis=1)
+        alive = outcome.weight * capped_ratio(1.0, chance, self.max_weight) * (outcome.time >= t)
+        weight = np.where(ended, self.event_weight, alive) * counted
+        # The cohort's own weights add up to its size only on average, once rows enter late.
+        total = weight if isinstance(self.censoring, CensoringModel) else counted * outcome.weight
+        return Known(ended & self.has_cause, weight, counted, total.sum(axis=1))
+
+    def _chance(self, times: Floats) -> Floats:
+        if isinstance(self.censoring, CensoringModel):
+            return self.censoring.chance(self.start, times)
+        at_entry = self.censoring(self.start)
+        return self.censoring.before(times) / np.where(at_entry > 0, at_entry, 1)

@@ -7,9 +7,10 @@ from numpy.typing import ArrayLike
 from scipy.special import chdtrc
 
 from qsurv_jax.arrays import Floats
-from qsurv_jax.errors import whole_number
-from qsurv_jax.metrics._inputs import check_one_row_each, check_outcome, probabilities, warn
+from qsurv_jax.errors import refuse_positions, whole_number
+from qsurv_jax.metrics._inputs import ROUNDING, check_one_row_each, check_outcome, probabilities, warn
 from qsurv_jax.outcome import Outcome
+from qsurv_jax.weighting import Weighting, meaning
 
 
 class DCalibration(NamedTuple):
@@ -20,7 +21,14 @@ class DCalibration(NamedTuple):
     proportions: Floats
 
 
-def d_calibration(outcome: Outcome, survival_at_exit: ArrayLike, *, bins: int = 10) -> DCalibration:
+def d_calibration(
+    outcome: Outcome,
+    survival_at_exit: ArrayLike,
+    *,
+    bins: int = 10,
+    survival_before: ArrayLike | None = None,
+    weighting: Weighting | None = None,
+) -> DCalibration:
     """Haider's test that survival at the event time is uniform. A small p-value shows miscalibration.
 
     An event falls in the bin [lower, upper) that holds its S, and a censored row is spread evenly over
@@ -29,9 +37,13 @@ def d_calibration(outcome: Outcome, survival_at_exit: ArrayLike, *, bins: int = 
     covariates.
 
     Args:
-        outcome: One row a subject. Any cause is an event, and weights are read as counts of subjects.
+        outcome: One row a subject. Any cause is an event.
         survival_at_exit: Each row's predicted survival at its own time, conditional on its entry.
         bins: The number of equal bins of [0, 1].
+        survival_before: For coarse times, each row's survival at the last time when an event could have
+            been recorded before its own. An event is then spread evenly between the two values.
+        weighting: Whether weights are `counts` of subjects, the default if they can be, or `sampling`
+            weights, for which the statistic has Rao and Scott's first-order correction.
 
     >>> d_calibration(Outcome([1, 2], [1, 1]), [0.8, 0.3], bins=2).p_value
     1.0
@@ -39,18 +51,29 @@ def d_calibration(outcome: Outcome, survival_at_exit: ArrayLike, *, bins: int = 
     check_outcome(outcome)
     check_one_row_each(outcome, "d_calibration")
     whole_number("bins", bins, 2)
-    survival = np.clip(probabilities("survival_at_exit", survival_at_exit, (len(outcome),)), 0, 1)
-    total = outcome.weight.sum()
-    if total == 0:
+    after = np.clip(probabilities("survival_at_exit", survival_at_exit, (len(outcome),)), 0, 1)
+    before = after
+    if survival_before is not None:
+        before = probabilities("survival_before", survival_before, (len(outcome),))
+        refuse_positions(before < after - ROUNDING, "survival_before must not be below survival_at_exit")
+    subjects = outcome.weight.sum()
+    if subjects == 0:
         warn("D-calibration is NaN: every weight is zero.")
         return DCalibration(np.nan, np.nan, np.full(bins, np.nan))
 
-    lower = np.arange(bins) / bins
-    home = np.searchsorted(lower, survival, "right") - 1
-    spread = (outcome.event == 0) & (home > 0)
-    density = np.where(spread, outcome.weight, 0) / np.where(spread, survival, 1)
-    counts = np.bincount(home, outcome.weight - density * lower[home], bins)
-    from_above = np.cumsum(np.bincount(home, density, bins)[:0:-1])[::-1]
-    proportions = (counts + np.append(from_above, 0) / bins) / total
-    statistic = float(total * bins * np.sum((proportions - 1 / bins) ** 2))
+    failed = outcome.event > 0
+    spread = _spread(after * failed, np.where(failed, np.clip(before, after, 1), after), bins)
+    share = outcome.weight / subjects
+    proportions = share @ spread
+    if meaning(outcome, weighting) == "sampling":
+        variance = np.sum((spread - 1 / bins) ** 2, axis=1) + 1e-300
+        subjects = (share @ variance) / (share**2 @ variance)
+    statistic = float(subjects * bins * np.sum((proportions - 1 / bins) ** 2))
     return DCalibration(float(chdtrc(bins - 1, statistic)), statistic, proportions)
+
+
+def _spread(low: Floats, high: Floats, bins: int) -> Floats:
+    """The share of each row's range that lies in each bin, as (rows, bins). A range may be one point."""
+    edges, width = np.arange(1, bins) / bins, (high - low)[:, None]
+    below = np.where(width > 0, (edges - low[:, None]) / np.maximum(width, 1e-300), low[:, None] < edges)
+    return np.diff(np.clip(below, 0, 1), prepend=0, append=1)

@@ -6,10 +6,10 @@ from typing import Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
-from qsurv_jax.arrays import Floats, Mask
+from qsurv_jax.arrays import Floats
 from qsurv_jax.errors import InputError, refuse_positions, whole_number
 from qsurv_jax.metrics._inputs import check_outcome, numbers, warn
-from qsurv_jax.metrics._rows import continues, starts
+from qsurv_jax.metrics._life_table import LifeTable
 from qsurv_jax.outcome import Outcome
 
 
@@ -58,17 +58,18 @@ class StepCurve:
         return np.append(self.initial, self.values)[np.searchsorted(self.times, asked, side)]
 
 
-def kaplan_meier(outcome: Outcome) -> StepCurve:
+def kaplan_meier(outcome: Outcome, *, given: float | None = None) -> StepCurve:
     """The Kaplan-Meier estimate of survival from all causes.
 
     A row is at risk over (entry, time], so one censored at t is at risk of an event at t.
-    Entry and censoring are assumed independent of the event time.
+    Entry and censoring are assumed independent of the event time. With `given`, the curve is of those
+    with no event up to that time, whatever happened to earlier risk sets.
 
     >>> kaplan_meier(Outcome([1, 2, 3, 4], [1, 0, 1, 0])).values.tolist()
     [0.75, 0.75, 0.375, 0.375]
     """
-    table = _LifeTable(outcome)
-    return StepCurve(table.times, table.survival())
+    table = _life_table(outcome, given)
+    return StepCurve(table.times, _survival(table))
 
 
 def censoring_survival(outcome: Outcome) -> StepCurve:
@@ -77,61 +78,42 @@ def censoring_survival(outcome: Outcome) -> StepCurve:
     At a tied time events come first, so they are not at risk of censoring then. A start/stop
     row that is followed by another of the same subject is no censoring.
     """
-    table = _LifeTable(outcome)
-    goes_on = continues(outcome)
-    censored = table.leaving((outcome.event == 0) & ~goes_on)
-    at_risk = censored + table.leaving(goes_on) + table.staying
-    return StepCurve(table.times, np.cumprod(1 - _share(censored, at_risk), dtype=np.float64))
+    table = LifeTable(outcome)
+    return StepCurve(table.times, np.cumprod(1 - table.censoring_hazard(), dtype=np.float64))
 
 
-def aalen_johansen(outcome: Outcome, cause: int) -> StepCurve:
+def aalen_johansen(outcome: Outcome, cause: int, *, given: float | None = None) -> StepCurve:
     """The Aalen-Johansen estimate of one cause's cumulative incidence.
 
     F(t) is the sum over u <= t of S(u-) d(u) / n(u), where S is `kaplan_meier`, d the weight
-    of the cause's events and n the weight at risk. All incidences and S sum to one.
+    of the cause's events and n the weight at risk. All incidences and S sum to one. `given` is as
+    in `kaplan_meier`.
     """
     whole_number("cause", cause, 1)
-    table = _LifeTable(outcome)
-    alive = np.append(1.0, table.survival())[:-1]
+    table = _life_table(outcome, given)
+    alive = np.append(1.0, _survival(table))[:-1]
     return StepCurve(table.times, np.cumsum(alive * table.hazard(outcome.event == cause)), initial=0.0)
 
 
-class _LifeTable:
-    """The weight that leaves at, and stays past, each distinct exit time."""
-
-    def __init__(self, outcome: Outcome) -> None:
-        check_outcome(outcome)
-        self.outcome = outcome
-        self.kept = outcome.weight > 0
-        if not self.kept.any():
-            warn("Every weight is zero, so the curve rests on no rows.")
-        self.weight = outcome.weight[self.kept]
-        self.times, self.exit = np.unique(outcome.time[self.kept], return_inverse=True)
-        entry = np.searchsorted(self.times, starts(outcome)[self.kept], "right")
-
-        def present(weight: Floats | None) -> Floats:
-            size = len(self.times)
-            change = np.bincount(self.exit, weight, size) - np.bincount(entry, weight, size)
-            return np.append(np.cumsum(change[::-1])[::-1], 0.0)[1:]
-
-        # Counting rows keeps an empty risk set exactly empty, whatever the weights' rounding.
-        self.staying = np.where(present(None) > 0, np.maximum(present(self.weight), 0), 0)
-
-    def leaving(self, rows: Mask) -> Floats:
-        return np.asarray(np.bincount(self.exit, self.weight * rows[self.kept], len(self.times)), float)
-
-    def hazard(self, rows: Mask) -> Floats:
-        return _share(self.leaving(rows), self.leaving(self.kept) + self.staying)
-
-    def survival(self) -> Floats:
-        hazard = self.hazard(self.outcome.event > 0)
-        if (emptied := self.times[:-1][hazard[:-1] == 1]).size:
-            warn(
-                f"Everyone at risk at time {emptied[0]:g} had an event, so survival is zero before "
-                "later rows enter. Start the curve at a time when more rows are at risk."
-            )
-        return np.cumprod(1 - hazard, dtype=np.float64)
+def _survival(table: LifeTable) -> Floats:
+    warn_if_emptied(table)
+    return np.cumprod(1 - table.hazard(table.outcome.event > 0), dtype=np.float64)
 
 
-def _share(part: Floats, whole: Floats) -> Floats:
-    return part / np.where(whole > 0, whole, 1)
+def warn_if_emptied(table: LifeTable) -> None:
+    if (emptied := table.emptied()).size:
+        warn(
+            f"Everyone at risk at time {emptied[0]:g} had an event, so Kaplan-Meier's survival is zero "
+            f"before later rows enter. Take the curve given survival to {emptied[-1]:g} or later, with "
+            "`given=`."
+        )
+
+
+def _life_table(outcome: Outcome, given: float | None) -> LifeTable:
+    if given is None:
+        return LifeTable(outcome)
+    check_outcome(outcome)
+    start = numbers("given", given)
+    if start.ndim or not 0 <= start < outcome.time.max():
+        raise InputError(f"given must be one time before the last, {outcome.time.max():g}, not {given!r}.")
+    return LifeTable(outcome[outcome.time > start])

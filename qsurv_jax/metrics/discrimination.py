@@ -7,12 +7,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from qsurv_jax.arrays import Floats
-from qsurv_jax.errors import InputError, first_few
+from qsurv_jax.errors import InputError
 from qsurv_jax.metrics._inputs import (
     Indices,
     Predicted,
     check_outcome,
     chunks,
+    listed,
     numbers,
     risk_score,
     time_grid,
@@ -21,12 +22,14 @@ from qsurv_jax.metrics._inputs import (
 from qsurv_jax.metrics._pairs import weight_below, weight_below_in_spans, weight_in_spans
 from qsurv_jax.metrics._rows import continues, has_cause, starts
 from qsurv_jax.metrics._weights import (
+    Censoring,
     Status,
     capped_ratio,
-    censoring_curve,
     check_max_weight,
+    checked_censoring,
     warn_unsupported,
 )
+from qsurv_jax.metrics.censoring import CensoringModel
 from qsurv_jax.metrics.curves import StepCurve
 from qsurv_jax.outcome import Outcome
 
@@ -37,10 +40,11 @@ def concordance(
     predicted: Predicted,
     times: ArrayLike | None = None,
     *,
-    censoring: StepCurve | None = None,
+    censoring: Censoring | None = None,
     horizon: float | None = None,
     cause: int | None = None,
     max_weight: float = 10.0,
+    censored_ties: bool = False,
 ) -> float: ...
 @overload
 def concordance(
@@ -48,20 +52,22 @@ def concordance(
     predicted: Predicted,
     times: ArrayLike | None = None,
     *,
-    censoring: StepCurve | None = None,
+    censoring: Censoring | None = None,
     horizon: Sequence[float] | Floats,
     cause: int | None = None,
     max_weight: float = 10.0,
+    censored_ties: bool = False,
 ) -> Floats: ...
 def concordance(
     outcome: Outcome,
     predicted: Predicted,
     times: ArrayLike | None = None,
     *,
-    censoring: StepCurve | None = None,
+    censoring: Censoring | None = None,
     horizon: float | Sequence[float] | Floats | None = None,
     cause: int | None = None,
     max_weight: float = 10.0,
+    censored_ties: bool = False,
 ) -> float | Floats:
     """The time-dependent concordance index, weighted for censoring. Higher is better; chance is 0.5.
 
@@ -75,11 +81,13 @@ def concordance(
         predicted: Survival as a (rows, times) array, or a function from some of `times` to such an
             array. With `times=None`, a risk score for each row: higher means earlier.
         times: Sorted times. An event reads the last at or before it, or the first if there is none.
-        censoring: G, usually `censoring_survival(train)`. By default it is estimated from `outcome`.
+        censoring: G: best `censoring_model(outcome)`, and by default `censoring_survival(outcome)`.
         horizon: Only events strictly before it count. A sequence gives an array, in one pass.
         cause: Score this cause by Wolbers' definition; `predicted` is then its cumulative incidence.
             Rows with a competing event at u <= t are paired too, with weight 1 / (G(t-) G(u-)).
         max_weight: The cap on a pair's censoring weight. Each of its two factors is capped at the root.
+        censored_ties: Whether a row censored at t outlives an event at t, as in R's survival. A pair's
+            weight then has G(t-) for G(t).
 
     >>> concordance(Outcome([1, 2, 3], [1, 1, 0]), [0.9, 0.1, 0.5])
     0.6666666666666666
@@ -89,12 +97,14 @@ def concordance(
     limits = numbers("horizon", np.inf if horizon is None else horizon)
     if limits.ndim > 1 or limits.size == 0 or not np.all(limits >= 0):
         raise InputError(f"horizon must be a time or a sequence of times, none negative, not {horizon!r}.")
-    censoring = censoring_curve(outcome, censoring)
+    censoring = checked_censoring(outcome, censoring)
+    if isinstance(censoring, CensoringModel):
+        censoring = censoring.followed
 
     cases = np.flatnonzero(has_cause(outcome, cause) & (outcome.weight > 0) & (outcome.time < limits.max()))
     cases = cases[np.argsort(outcome.time[cases])]
     at = outcome.time[cases]
-    groups = list(_controls(outcome, at, censoring, cause, np.sqrt(max_weight)))
+    groups = list(_controls(outcome, at, censoring, cause, np.sqrt(max_weight), censored_ties))
     concordant, comparable = np.zeros((2, len(cases)))
     for part, risk in _risks(predicted, times, at, len(outcome), cause):
         for group in groups:
@@ -114,7 +124,7 @@ def concordance(
         for pairs in (concordant, comparable)
     )
     if np.any(bottom == 0):
-        where = "" if horizon is None else f" before horizon {_listed(limits[bottom == 0])}"
+        where = "" if horizon is None else f" before horizon {listed(limits[bottom == 0])}"
         event = "event" if cause is None else f"event of cause {cause}"
         warn(f"Concordance is NaN: there is no comparable pair, as no {event}{where} has a row outlive it.")
     index = np.clip(top / np.where(bottom > 0, bottom, np.nan), 0, 1)
@@ -126,7 +136,7 @@ def auc(
     predicted: Predicted,
     times: ArrayLike,
     *,
-    censoring: StepCurve | None = None,
+    censoring: Censoring | None = None,
     cause: int | None = None,
     max_weight: float = 10.0,
 ) -> Floats:
@@ -151,7 +161,7 @@ def auc(
 
     area = np.full(len(grid), np.nan)
     for where, chunk in risks:
-        is_case, weights, _ = status.at(grid[where])
+        is_case, weights, *_ = status.at(grid[where])
         for column, risk, failed, weight in zip(where, chunk, is_case, weights, strict=True):
             case, control = np.flatnonzero(failed), np.flatnonzero(~failed & (weight > 0))
             case = case[np.argsort(risk[case])]  # sorted keys are searched several times quicker
@@ -160,7 +170,7 @@ def auc(
                 area[column] = min((weight[case] * below).sum() / pairs, 1.0)
     if np.isnan(area).any():
         warn(
-            f"AUC is NaN at times {_listed(grid[np.isnan(area)])}: there is no case yet, or no control left."
+            f"AUC is NaN at times {listed(grid[np.isnan(area)])}: there is no case yet, or no control left."
         )
     return area
 
@@ -175,13 +185,14 @@ class _Controls(NamedTuple):
 
 
 def _controls(
-    outcome: Outcome, at: Floats, censoring: StepCurve, cause: int | None, cap: float
+    outcome: Outcome, at: Floats, censoring: StepCurve, cause: int | None, cap: float, censored_ties: bool
 ) -> Iterator[_Controls]:
     first = np.searchsorted(at, starts(outcome), "right")
     before_exit = np.searchsorted(at, outcome.time, "left")
     # A subject whose next row starts at t outlives an event at t, and this row speaks for it then.
-    stop = np.where(continues(outcome), np.searchsorted(at, outcome.time, "right"), before_exit)
-    uncensored = censoring(at)
+    outlives = outcome.event == 0 if censored_ties else continues(outcome)
+    stop = np.where(outlives, np.searchsorted(at, outcome.time, "right"), before_exit)
+    uncensored = censoring.before(at) if censored_ties else censoring(at)
     yield _Controls(
         slice(None), (outcome.weight, first, stop), uncensored, capped_ratio(1.0, uncensored, cap) ** 2
     )
@@ -207,7 +218,3 @@ def _risks(
         # Negation keeps tiny survival probabilities apart, where 1 - S would tie them.
         for column, risk in zip(where, -chunk if cause is None else chunk, strict=True):
             yield slice(bounds[column], bounds[column + 1]), risk
-
-
-def _listed(times: Floats) -> str:
-    return first_few([f"{time:g}" for time in times])

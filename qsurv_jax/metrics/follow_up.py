@@ -29,7 +29,7 @@ def horizons(train: Outcome, test: Outcome) -> dict[str, float]:
     censoring = censoring_survival(train)
     full = float(censoring.times[censoring.values <= _SUPPORT].min(initial=censoring.times[-1]))
     exits = ~continues(test) & (test.weight > 0)
-    q1, q2 = (min(_quantile(test, exits, level), full) for level in (0.25, 0.5))
+    q1, q2 = (min(time_quantile(test, exits, level), full) for level in (0.25, 0.5))
     return {"full": full, "q1": q1, "q2": q2}
 
 
@@ -47,10 +47,10 @@ def integration_times(test: Outcome, horizon: float, count: int = 500) -> Floats
     if end.ndim or not 0 <= end < np.inf:
         raise InputError(f"horizon must be one finite time that is not negative, not {horizon!r}.")
     events = (test.event > 0) & (test.weight > 0)
-    start = _quantile(test, events, 0.05) if events.any() else np.inf
+    start = time_quantile(test, events, 0.05) if events.any() else np.inf
     if start < end:
         return np.linspace(start, float(end), count)
-    warn(f"Few or no events come before horizon {end:g}, so scores up to it say little. Use a later one.")
+    warn(f"Few or no events come before horizon {end:g}, so IBS and IBLL say little. Use a later one.")
     start = test.entry[test.weight > 0].min()
     return np.linspace(start, float(end), count + 1)[1:] if start < end else np.array([end])
 
@@ -61,7 +61,7 @@ def _check_weighted(outcome: Outcome, name: str) -> None:
         raise InputError(f"Every weight of {name} is zero. Give at least one row a positive weight.")
 
 
-def _quantile(outcome: Outcome, rows: Mask, level: float) -> float:
+def time_quantile(outcome: Outcome, rows: Mask, level: float) -> float:
     """NumPy's linear quantile of the times, each repeated as often as its weight."""
     order = np.argsort(outcome.time[rows])
     time, weight = outcome.time[rows][order], outcome.weight[rows][order]

@@ -2,15 +2,16 @@
 
 import warnings
 from collections.abc import Callable
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from qsurv_jax.arrays import Floats
 from qsurv_jax.errors import InputError, MetricWarning, whole_number
 from qsurv_jax.metrics._inputs import check_outcome, warn
-from qsurv_jax.outcome import Outcome
+from qsurv_jax.outcome import Outcome, reweighted
+from qsurv_jax.weighting import Weighting, meaning, subject_weights
 
 
 class Interval(NamedTuple):
@@ -28,10 +29,11 @@ def bootstrap(
     resamples: int = 200,
     level: float = 0.95,
     seed: int = 0,
+    weighting: Weighting | None = None,
 ) -> Interval:
     """A percentile interval from resampling subjects with replacement.
 
-    A resample is `outcome` with each weight multiplied by the number of times its subject was drawn.
+    A resample is `outcome` with new weights, which say how often each subject was drawn.
     Rows stay aligned with predictions, so a paired difference of two models is just another statistic.
     The interval covers the sampling of these subjects, and not that of the model's training.
 
@@ -41,6 +43,8 @@ def bootstrap(
         resamples: How many to draw. Those where the statistic is NaN are left out, with one warning.
         level: The interval's nominal coverage.
         seed: The same seed draws the same resamples.
+        weighting: With `counts`, the default if the weights can be counts, a subject of weight 3 is three
+            subjects, each drawn by itself. With `sampling` it is one, which keeps its weight.
     """
     check_outcome(outcome)
     whole_number("resamples", resamples, 2)
@@ -49,14 +53,14 @@ def bootstrap(
         raise InputError(f"level must be between 0 and 1, as in 0.95, not {level!r}.")
     estimate = np.array(statistic(outcome), np.float64)
     rng = np.random.default_rng(seed)
-    present = np.bincount(outcome.subject, outcome.weight) > 0
-    subjects, counts = int(present.sum()), np.zeros(len(present))
+    weights = subject_weights(outcome)
+    sizes = weights if meaning(outcome, weighting) == "counts" else np.sign(weights)
+    each = outcome.weight / np.maximum(sizes, 1)[outcome.subject]
     draws = np.empty((resamples, *estimate.shape))
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", MetricWarning)  # summed up below, not said once a resample
         for number in range(resamples):
-            counts[present] = np.bincount(rng.integers(subjects, size=subjects), minlength=subjects)
-            draw = statistic(replace(outcome, weight=outcome.weight * counts[outcome.subject]))
+            draw = statistic(reweighted(outcome, each * _drawn(sizes, rng)[outcome.subject]))
             if np.shape(draw) != estimate.shape:
                 raise InputError(
                     f"statistic gave shape {estimate.shape}, then {np.shape(draw)}. Keep it to one shape."
@@ -70,3 +74,14 @@ def bootstrap(
     limits = np.nanquantile(np.where(never, 0, draws), [(1 - level) / 2, (1 + level) / 2], axis=0)
     parts = estimate, *np.where(never, np.nan, limits)
     return Interval(*(part if estimate.ndim else float(part) for part in parts))
+
+
+def _drawn(sizes: Floats, rng: np.random.Generator) -> Floats:
+    """How many of a resample come from each group of identical subjects."""
+    present, total = sizes > 0, int(sizes.sum())
+    counts = np.zeros(len(sizes))
+    if sizes.max() > 1:
+        counts[present] = rng.multinomial(total, sizes[present] / total)
+    else:  # The same law, and quicker.
+        counts[present] = np.bincount(rng.integers(total, size=total), minlength=total)
+    return counts

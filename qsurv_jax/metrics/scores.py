@@ -6,9 +6,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from qsurv_jax.arrays import Floats
-from qsurv_jax.metrics._inputs import Predicted, chunks, time_grid, warn
-from qsurv_jax.metrics._weights import Status
-from qsurv_jax.metrics.curves import StepCurve
+from qsurv_jax.metrics._inputs import Predicted, chunks, listed, time_grid, warn
+from qsurv_jax.metrics._weights import Censoring, Status
 from qsurv_jax.outcome import Outcome
 
 _FLOOR = 1e-7  # keeps one confident miss from making the log-likelihood infinite
@@ -19,7 +18,7 @@ def brier_score(
     predicted: Predicted,
     times: ArrayLike,
     *,
-    censoring: StepCurve | None = None,
+    censoring: Censoring | None = None,
     cause: int | None = None,
     max_weight: float = 10.0,
 ) -> Floats:
@@ -35,7 +34,7 @@ def brier_score(
         predicted: Survival, conditional on each row's entry, as a (rows, times) array or a function
             from some of `times` to such an array.
         times: Sorted times.
-        censoring: G, usually `censoring_survival(train)`. By default it is estimated from `outcome`.
+        censoring: G: best `censoring_model(outcome)`, and by default `censoring_survival(outcome)`.
         cause: Score this cause alone; `predicted` is then its cumulative incidence.
         max_weight: The cap on a row's censoring weight.
 
@@ -50,7 +49,7 @@ def binomial_log_likelihood(
     predicted: Predicted,
     times: ArrayLike,
     *,
-    censoring: StepCurve | None = None,
+    censoring: Censoring | None = None,
     cause: int | None = None,
     max_weight: float = 10.0,
 ) -> Floats:
@@ -66,7 +65,7 @@ def integrated_brier_score(
     predicted: Predicted,
     times: ArrayLike,
     *,
-    censoring: StepCurve | None = None,
+    censoring: Censoring | None = None,
     cause: int | None = None,
     max_weight: float = 10.0,
 ) -> float:
@@ -80,7 +79,7 @@ def integrated_binomial_log_likelihood(
     predicted: Predicted,
     times: ArrayLike,
     *,
-    censoring: StepCurve | None = None,
+    censoring: Censoring | None = None,
     cause: int | None = None,
     max_weight: float = 10.0,
 ) -> float:
@@ -105,7 +104,7 @@ def _mean(
     outcome: Outcome,
     predicted: Predicted,
     times: ArrayLike,
-    censoring: StepCurve | None,
+    censoring: Censoring | None,
     cause: int | None,
     max_weight: float,
 ) -> Floats:
@@ -114,11 +113,14 @@ def _mean(
     status = Status(metric, outcome, grid, censoring, cause, max_weight)
     total, entered = np.empty((2, len(grid)))
     for where, chunk in chunks(predicted, grid, len(outcome)):
-        case, weight, entered[where] = status.at(grid[where])
+        case, weight, _, entered[where] = status.at(grid[where])
         happened = ~case if cause is None else case
         total[where] = (weight * rule(np.where(happened, chunk, 1 - chunk))).sum(axis=1)
     if (empty := grid[entered == 0]).size:
-        warn(f"{metric} is NaN up to time {empty[-1]:g}: no row with any weight has entered. Start later.")
+        warn(
+            f"{metric} is NaN at times {listed(empty)}: no row with any weight has entered, or none is "
+            "followed that long."
+        )
     return total / np.where(entered > 0, entered, np.nan)
 
 
