@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 import qsurv_jax as qs
 from data_prep.tabular import load_cohort
 
-DAYS_A_YEAR = 365.25
+DAYS_A_YEAR, HORIZON = 365.25, 5
 PATIENTS = {"High risk (90th percentile)": 0.9, "Median risk": 0.5, "Low risk (10th percentile)": 0.1}
 
 
@@ -25,17 +25,20 @@ def run(cohort: pd.DataFrame, folder: Path, **options: Any) -> pd.DataFrame:
     model = qs.fit(train, time="years", event="event", **options)
     models = {
         "QSurv": model,
+        "Penalised Cox": qs.fit_reference(train, "years", method="penalised-cox"),
         "Linear Cox": qs.fit_reference(train, "years", method="cox"),
         "Kaplan-Meier": qs.fit_reference(train, "years", method="kaplan-meier"),
     }
-    scores = pd.DataFrame({name: each.evaluate(test).loc["full"] for name, each in models.items()}).T
+    scores = pd.DataFrame(
+        {name: each.evaluate(test, horizons=[HORIZON]).iloc[0] for name, each in models.items()}
+    ).T
 
     model.save(folder / "model")
     with qs.atomic_path(folder / "curves.png") as draft:
         draw(model, test).savefig(draft, dpi=150)
     title = "GBSG: recurrence-free survival in breast cancer"
-    qs.write_report(model, test, folder / "report.html", training=train, title=title)
-    return scores[["concordance", "ibs", "ibll", "d_calibration"]]
+    qs.write_report(model, test, folder / "report.html", training=train, title=title, horizons=[HORIZON])
+    return scores[["concordance", "auc", "ibs", "scaled_brier", "observed_expected"]]
 
 
 def draw(model: qs.Model, test: pd.DataFrame) -> Figure:
@@ -64,8 +67,8 @@ def main(arguments: list[str] | None = None) -> None:
         scores = run(load_cohort("gbsg", options.data), folder)
     except (qs.InputError, OSError) as error:
         sys.exit(f"Error: {error}")
-    print(f"\nHeld-out scores over the whole follow-up:\n{scores.to_string(float_format='{:.3f}'.format)}")
-    print("\nHigher is better, except for ibs; d_calibration is a p-value. The report has the intervals.")
+    print(f"\nHeld-out scores at {HORIZON} years:\n{scores.to_string(float_format='{:.3f}'.format)}")
+    print("\nHigher is better, but lower for ibs, and 1 for observed_expected. The report has the intervals.")
     for what, name in (("Model", "model"), ("Curves", "curves.png"), ("Report", "report.html")):
         print(f"{what + ':':8}{folder / name}")
 

@@ -7,6 +7,7 @@ from .analysis.clusters import hazard_clusters as hazard_clusters
 from .analysis.comparison import compare as compare
 from .analysis.effects import hazard_ratio as hazard_ratio
 from .analysis.effects import importance as importance
+from .classical.reference import fit_reference as fit_reference
 from .data.simulators import SIMULATORS as SIMULATORS
 from .data.simulators import simulate as simulate
 from .data.splits import assign_folds as assign_folds
@@ -28,7 +29,6 @@ from .predictor import Predictor as Predictor
 from .quadrature import cumulative_hazard as cumulative_hazard
 from .quadrature import gauss_legendre as gauss_legendre
 from .quadrature import quadrature_error_bound as quadrature_error_bound
-from .reference import fit_reference as fit_reference
 from .report import plots as plots
 from .report.page import write_report as write_report
 from .search import tune as tune

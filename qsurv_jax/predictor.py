@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -14,10 +14,12 @@ from qsurv_jax.curves import Curves, all_causes
 from qsurv_jax.data.cohort import check_frame
 from qsurv_jax.data.encoding import Encoder
 from qsurv_jax.data.outcomes import OutcomeColumns
-from qsurv_jax.errors import InputError, check_choice, first_few
-from qsurv_jax.evaluation import evaluate
+from qsurv_jax.data.times import as_times
+from qsurv_jax.errors import InputError, check_choice
+from qsurv_jax.evaluation.tables import Protocol, Request, score
 from qsurv_jax.limits import check_limit
 from qsurv_jax.outcome import Outcome
+from qsurv_jax.weighting import Weighting
 
 CURVES = ("survival", "hazard", "cumulative_hazard", "incidence")
 
@@ -30,7 +32,7 @@ class Predictor(ABC):
     cause. `given` is one time or one a row: the curve is then conditional on no event up to it.
 
     Attributes:
-        outcome: Of the rows that were fitted. Censoring weights and the full horizon come from it.
+        outcome: Of the rows that were fitted.
         max_time: The largest time among those rows.
     """
 
@@ -89,7 +91,7 @@ class Predictor(ABC):
 
     def quantile(self, frame: pd.DataFrame, probability: float, *, given: ArrayLike | None = None) -> Floats:
         """When each row's chance of an event reaches `probability`; infinity if not by `max_time`."""
-        if np.ndim(probability) or not 0 < _numbers("probability", probability)[0] < 1:
+        if np.ndim(probability) or not 0 < as_times("probability", probability)[0] < 1:
             raise InputError(f"`probability` must be one number between 0 and 1; got {probability!r}.")
         since = self._given(frame, given)
         return self.max_time * self._collect(
@@ -104,7 +106,7 @@ class Predictor(ABC):
         """Restricted mean survival time: the area under the survival curve up to `horizon`."""
         if np.ndim(horizon):
             raise InputError(f"`horizon` must be one time; got {horizon!r}.")
-        end = _numbers("horizon", horizon)[0] / self.max_time
+        end = as_times("horizon", horizon)[0] / self.max_time
         return self.max_time * self._collect(frame, lambda curves, _: curves.rmst(end))
 
     def along_path(self, frame: pd.DataFrame, times: ArrayLike, curve: str = "survival") -> Floats:
@@ -147,15 +149,38 @@ class Predictor(ABC):
         total = np.add.reduceat(values, np.flatnonzero(first), axis=0)
         return np.exp(-total) if curve == "survival" else total
 
-    def evaluate(self, frame: pd.DataFrame, *, bootstrap: int = 0, seed: int = 0) -> pd.DataFrame:
-        """The metrics on `frame`, a row for each horizon, and with competing risks for each cause.
+    def evaluate(
+        self,
+        frame: pd.DataFrame,
+        *,
+        horizons: ArrayLike | None = None,
+        bootstrap: int = 0,
+        seed: int = 0,
+        weighting: Weighting | None = None,
+        protocol: Protocol = "default",
+    ) -> pd.DataFrame:
+        """The scores on `frame`: a row for each horizon, and with competing risks for each cause.
+
+        Censoring weights come from `frame`. A score that rests on too few subjects is NaN, and a
+        `MetricWarning` says why.
 
         Args:
             frame: Rows with outcomes. Use rows that the model was not fitted on.
+            horizons: The times to score at, which label the rows. By default `full`, the last time at which
+                both the fit and `frame` have enough at risk, and `q1` and `q2`, quartiles of the exit times.
             bootstrap: The number of resamples for 95% intervals, in `_lower` and `_upper` columns.
             seed: For the resamples.
+            weighting: What the weights in `frame` are, `counts` or `sampling`; by default as in the fit.
+            protocol: `paper` gives the paper's scores, which suit only a random split of one cohort:
+                its horizons, and capped censoring weights from the fitted rows.
+
+        Returns:
+            The `time`; `concordance`, `harrell_c`, `ibs` and `ibll` up to it; `auc`, `brier`,
+            `scaled_brier`, `observed_expected`, `calibration_slope` and `ici` at it; and the p-value
+            `d_calibration`, which is of the whole follow-up.
         """
-        return evaluate(self, frame, bootstrap, seed)
+        request = Request(horizons, protocol, bootstrap, seed)
+        return score({"model": [with_weighting(self, weighting)]}, [frame], request).of_one_model()
 
     def _between(self, frame: pd.DataFrame, start: Floats, stop: Floats) -> Floats:
         """Each row's cumulative hazard over its own interval of scaled time."""
@@ -175,7 +200,7 @@ class Predictor(ABC):
 
     def _times(self, frame: pd.DataFrame, times: ArrayLike) -> Floats:
         check_frame(frame)
-        values = _numbers("times", times)
+        values = as_times("times", times)
         check_limit("query times", len(values), "The request", "Ask for fewer times.")
         check_limit("predicted values", len(values) * len(frame), "The request", "Ask in parts.")
         return values[:, None] / self.max_time
@@ -183,7 +208,7 @@ class Predictor(ABC):
     def _given(self, frame: pd.DataFrame, given: ArrayLike | None) -> Callable[[slice], Floats | None]:
         if given is None:
             return lambda rows: None
-        values = _numbers("given", given)[None] / self.max_time
+        values = as_times("given", given)[None] / self.max_time
         if values.size not in (1, len(frame)):
             raise InputError(
                 f"`given` must be one time, or one for each of {len(frame)} rows; got {values.size}."
@@ -205,17 +230,8 @@ class Predictor(ABC):
         return all_causes if number is None else lambda values: values[:, number - 1]
 
 
-def _numbers(name: str, given: Any) -> Floats:
-    """A vector of finite numbers that are not negative. Durations are read as days, as in training."""
-    try:
-        values = np.atleast_1d(np.asarray(given))
-        if values.dtype.kind == "M":
-            raise TypeError("dates are not lengths of time")
-        values = values / np.timedelta64(1, "D") if values.dtype.kind == "m" else values.astype(np.float64)
-    except (TypeError, ValueError) as error:
-        raise InputError(f"`{name}` must hold numbers: {error}.") from None
-    if values.ndim != 1:
-        raise InputError(f"`{name}` must be a number or a flat list of numbers, not shape {values.shape}.")
-    if len(bad := values[~(np.isfinite(values) & (values >= 0))]):
-        raise InputError(f"`{name}` must be finite and not negative; got {first_few(bad)}.")
-    return values
+def with_weighting(model: Predictor, weighting: Weighting | None) -> Predictor:
+    """The model, reading the weights of the rows that it is given in this way."""
+    if weighting is None:
+        return model
+    return replace(model, _columns=replace(model._columns, weighting=weighting))

@@ -11,7 +11,6 @@ from qsurv_jax import metrics
 from qsurv_jax.data.cohort import Cohort, outcome_columns
 from qsurv_jax.data.splits import assign_folds
 from qsurv_jax.errors import InputError, MetricWarning, TrainingWarning, whole_number
-from qsurv_jax.evaluation import Scorer
 from qsurv_jax.fitting import fit_many
 from qsurv_jax.model import Model
 
@@ -96,13 +95,14 @@ def _trials(call: dict[str, Any]) -> tuple[list[dict[str, Any]], list[str]]:
 
 
 def _chosen(models: list[Model], searched: list[str], validation: pd.DataFrame) -> Search:
-    full = {"full": metrics.horizons(models[0].outcome, models[0].outcome)["full"]}
+    full = metrics.horizons(models[0].outcome, models[0].outcome)["full"]
     rows = []
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", MetricWarning)
         for model in models:
-            scorer = Scorer(model, validation, full)
-            scores = scorer.table(scorer(scorer.outcome))[["concordance", "ibs"]].mean()
+            scores = model.evaluate(validation, horizons=full, protocol="paper")[
+                ["concordance", "ibs"]
+            ].mean()
             rows.append({name: getattr(model.settings, name) for name in searched} | scores.to_dict())
     table = (
         pd.DataFrame(rows).rename_axis("trial").sort_values(["concordance", "ibs"], ascending=[False, True])

@@ -13,6 +13,8 @@ def pytest_configure(config):
     """Compiling is most of the suite's time, so a run's workers and subprocesses share what they compile."""
     os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
     os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=1")
+    # Workers fill the cores already, and BLAS threads that spin beside them slow every one severalfold.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
         folder = os.environ["JAX_COMPILATION_CACHE_DIR"] = tempfile.mkdtemp(prefix="qsurv-tests-")
         config.add_cleanup(lambda: shutil.rmtree(folder, ignore_errors=True))

@@ -27,7 +27,7 @@ def split(frame: pd.DataFrame, seed: int, subject: str | None = None) -> list[pd
 
 def scored(model: Any, test: pd.DataFrame, trials: pd.DataFrame | None = None) -> Result:
     """A cell's result: the test scores by horizon, the chosen settings, and the trials, best first."""
-    result = {"scores": model.evaluate(test).to_dict("index")}
+    result = {"scores": model.evaluate(test, protocol="paper").to_dict("index")}
     if isinstance(model, qs.Model):
         result |= {"settings": asdict(model.settings), "epochs_run": len(model.history)}
     if trials is not None:

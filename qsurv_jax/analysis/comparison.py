@@ -1,23 +1,22 @@
 """Whether a network helps at all: cross-validation against the classical models."""
 
+import warnings
 from collections.abc import Hashable, Iterable
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
-from qsurv_jax import metrics
-from qsurv_jax.analysis.scoring import check_resamples, paired_scores
+from qsurv_jax.classical.reference import REFERENCES, fit_reference
 from qsurv_jax.data.cells import find_columns
 from qsurv_jax.data.cohort import Cohort, outcome_columns
-from qsurv_jax.data.splits import assign_folds
-from qsurv_jax.errors import InputError, check_choice
+from qsurv_jax.errors import InputError, TrainingWarning, check_choice
+from qsurv_jax.evaluation.sample import check_one_event_each
+from qsurv_jax.evaluation.tables import Protocol, Request, score
 from qsurv_jax.fitting import fit_many
 from qsurv_jax.methods import METHODS
-from qsurv_jax.predictor import Predictor
 from qsurv_jax.preparation import KEYWORDS
-from qsurv_jax.reference import REFERENCES, fit_reference
 
 REFUSED = {
     "method": "Name the methods with `methods=` / `--methods`.",
@@ -32,22 +31,25 @@ def compare(
     *,
     methods: Iterable[str] = ("qsurv",),
     folds: int = 5,
+    horizons: ArrayLike | None = None,
+    protocol: Protocol = "default",
     bootstrap: int = 200,
     seed: int = 0,
     progress: bool = True,
     **fit_keywords: Any,
 ) -> pd.DataFrame:
-    """Cross-validate methods beside linear Cox and Kaplan-Meier, with paired intervals.
+    """Cross-validate methods beside penalised Cox, plain Cox and Kaplan-Meier, with paired intervals.
 
-    Folds are stratified and keep a subject's rows together. Encoding, early stopping and censoring weights
-    use the training folds alone. Each fold is scored by itself, at horizons common to all, and the scores are
-    averaged. The 95% intervals resample subjects with the fitted models fixed, so they leave out the
-    variation between refits.
+    Folds are stratified and keep a subject's rows together. Encoding and early stopping use the training
+    folds alone. Concordance and AUC pair subjects within a fold, and the other scores are of all the held-out
+    predictions together. The 95% intervals resample subjects with the fitted models fixed, so they leave out
+    the variation between refits.
 
     Args:
         frame, time, event: As for `fit`.
-        methods: Any of those of `fit`. `cox` and `kaplan-meier` are always included.
+        methods: Any of those of `fit`. `penalised-cox`, `cox` and `kaplan-meier` are always included.
         folds: How many folds.
+        horizons, protocol: As for `evaluate`. With the paper's, each fold is scored by itself.
         bootstrap: The number of resamples; 0 for no intervals.
         seed: For the folds, the fits and the resamples.
         progress: Whether to show progress bars, on standard error.
@@ -55,32 +57,26 @@ def compare(
 
     Returns:
         A row for each `method`, `cause` if there are several, `horizon` and `metric`. The columns are the
-        horizon's `time`; the `estimate` with `lower` and `upper`; and the `difference` from Cox, with
-        `difference_lower` and `difference_upper`.
+        horizon's `time`; the `estimate` with `lower` and `upper`; and the `difference` from penalised Cox,
+        with `difference_lower` and `difference_upper`.
 
     >>> import qsurv_jax as qs
     >>> table = qs.compare(qs.simulate("weibull", 300), methods=[], bootstrap=0)
     >>> print(table["estimate"]["kaplan-meier", "full", "concordance"])
     0.5
     """
-    names = _networks(methods)
-    check_resamples(bootstrap)
+    names, request = _networks(methods), Request(horizons, protocol, bootstrap, seed)
     for keyword in fit_keywords:
         check_choice("keyword", keyword, KEYWORDS)
         if keyword in REFUSED and fit_keywords[keyword] is not None:
             raise InputError(f"`compare` takes no `{keyword}`. {REFUSED[keyword]}")
 
     cohort = Cohort.read(frame, outcome_columns({"time": time, "event": event} | fit_keywords))
-    frame, fold = cohort.frames[0], assign_folds(cohort.outcome, folds, seed=seed)
-    if (with_events := len(np.unique(fold[cohort.outcome.event > 0]))) < folds:
-        raise InputError(
-            f"Column {event!r} has events for only {with_events} of {folds} folds. "
-            "Use fewer, with `folds=` / `--folds`."
-        )
-    trains, tests = ([frame[(fold == at) == held] for at in range(folds)] for held in (False, True))
-
+    check_one_event_each(cohort.outcome, cohort.columns)
     # The outcome's coding comes from the whole table, since a fold may lack one of its labels.
-    shared = vars(cohort.columns) | _covariates(cohort, fit_keywords)
+    shared = cohort.outcome_keywords | _covariates(cohort, fit_keywords)
+    tally = fit_keywords.get("image") is None and cohort.is_tally(cohort.features(shared["features"]))
+    trains, tests = zip(*cohort.folds(folds, seed, tally=tally), strict=True)
     calls = [
         fit_keywords
         | shared
@@ -89,16 +85,14 @@ def compare(
         for name in names
         for at, train in enumerate(trains)
     ]
-    references = {
-        name: [fit_reference(each, method=name, **shared) for each in trains] for name in REFERENCES
-    }
+    references = {name: [fit_reference(trains[0], method=name, **shared)] for name in REFERENCES}
+    with warnings.catch_warnings(action="ignore", category=TrainingWarning):  # The first fold's will do.
+        for name, fits in references.items():
+            fits += [fit_reference(each, method=name, **shared) for each in trains[1:]]
     fitted = fit_many(calls, progress=progress) if calls else []
     models: dict[str, Any] = {name: fitted[at * folds : (at + 1) * folds] for at, name in enumerate(names)}
-
-    horizons = _common_horizons(references["cox"], cohort)
-    options: dict[str, Any] = {"resamples": bootstrap, "seed": seed, "progress": progress}
-    table = paired_scores(models | references, tests, horizons, baseline="cox", **options)
-    return table[table.index.get_level_values("metric") != "d_calibration"]  # p-values do not average.
+    table = score(models | references, tests, request, baseline="penalised-cox", progress=progress).paired()
+    return table[~table.index.get_level_values("metric").isin(["d_calibration", "harrell_c"])]
 
 
 def _networks(methods: Iterable[str]) -> list[str]:
@@ -123,9 +117,3 @@ def _covariates(cohort: Cohort, keywords: dict[str, Any]) -> dict[str, Any]:
 def _folder(keywords: dict[str, Any], method: str, fold: int) -> dict[str, Any]:
     root = keywords.get("checkpoint")
     return {} if root is None else {"checkpoint": Path(root) / f"{method}-{fold}"}
-
-
-def _common_horizons(models: Iterable[Predictor], cohort: Cohort) -> dict[str, float]:
-    """The paper's horizons for the whole table, cut to what every fold's training rows support."""
-    each = [metrics.horizons(model.outcome, cohort.follow_up) for model in models]
-    return {name: min(horizons[name] for horizons in each) for name in each[0]}

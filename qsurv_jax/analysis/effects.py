@@ -12,6 +12,7 @@ from qsurv_jax.analysis import probing
 from qsurv_jax.arrays import Floats
 from qsurv_jax.data import cells
 from qsurv_jax.data.covariates import Column
+from qsurv_jax.data.scaling import typical_range
 from qsurv_jax.errors import DataWarning, InputError, check_choice, suggestion
 from qsurv_jax.predictor import Predictor
 
@@ -164,15 +165,8 @@ def _default_values(known: Column, series: pd.Series, weight: Floats) -> list[An
         commonest = known.categories[int(np.argmax(known.counts))]
         others = [category for category in known.categories if category != commonest]
         return [commonest, *others] if others else [np.nan, commonest]  # A tick box is empty, or filled.
-    values = cells.finite_numbers(series)
-    present = ~np.isnan(values) & (weight > 0)
-    # Most rows of a rare exposure share one value, and then the quartiles coincide.
-    for tail in (0.25, 0.05, 0) if present.any() else ():
-        low, high = np.quantile(
-            values[present], [tail, 1 - tail], weights=weight[present], method="inverted_cdf"
-        )
-        if low < high:
-            return [float(low), float(high)]
+    if ends := typical_range(cells.finite_numbers(series), weight):
+        return ends
     raise InputError(f"Column {known.name!r} does not vary in these rows. Give two values with `values=`.")
 
 

@@ -14,6 +14,7 @@ from qsurv_jax.data.cohort import as_follow_up
 from qsurv_jax.errors import whole_number
 from qsurv_jax.outcome import Outcome
 from qsurv_jax.predictor import Predictor
+from qsurv_jax.weighting import meaning
 
 MOST_ROWS, RESAMPLES = 20_000, 100
 
@@ -50,7 +51,7 @@ def risk_groups(
     """
     groups, number = whole_number("groups", groups, 1, 100), model._cause_number(cause)
     outcome = as_follow_up(model._columns.read(frame), model._columns)
-    start = float(times[0])
+    start, weighting = float(times[0]), meaning(outcome, model._columns.weighting)
     rows = probing.sample_rows(outcome.weight * ((outcome.time > start) | (start == 0)), MOST_ROWS, seed)
     if len(rows) < len(frame):
         frame, outcome = frame.iloc[rows], outcome[rows]
@@ -71,7 +72,7 @@ def risk_groups(
         else:
             predicted = _risk_among_those_followed(gains[inside], part, times, number)
         statistic = partial(_observed_risk, times=times, cause=number)
-        observed = metrics.bootstrap(statistic, part, resamples=RESAMPLES, seed=seed)
+        observed = metrics.bootstrap(statistic, part, resamples=RESAMPLES, seed=seed, weighting=weighting)
         last = part.time.max()
         known = (times <= last) | part.event[part.time == last].all()
         found.append(RiskGroup(len(part), predicted, *np.where(known, observed, np.nan)))

@@ -9,14 +9,15 @@ import pandas as pd
 from numpy.typing import ArrayLike, NDArray
 
 from qsurv_jax.arrays import Floats
+from qsurv_jax.classical.reference import Reference
 from qsurv_jax.curves import Curves
 from qsurv_jax.data import cells
 from qsurv_jax.data.cohort import check_frame
+from qsurv_jax.data.times import as_times
 from qsurv_jax.errors import InputError, whole_number
 from qsurv_jax.methods import METHODS
 from qsurv_jax.model import Model
-from qsurv_jax.predictor import Predictor, _numbers
-from qsurv_jax.reference import Reference
+from qsurv_jax.predictor import Predictor
 
 TIMES = 100
 WINDOW = 0.025
@@ -55,7 +56,7 @@ def events_come_early(model: Predictor) -> bool:
 def chosen_times(model: Predictor, times: ArrayLike | None) -> Floats:
     """The caller's times, or else a grid over the stretch in which the fit saw events."""
     if times is not None:
-        if not len(values := _numbers("times", times)):
+        if not len(values := as_times("times", times)):
             raise InputError("`times` is empty. Give at least one time, or leave it out.")
         return values
     first, last = event_time_quantiles(model, [0.01, 0.98])

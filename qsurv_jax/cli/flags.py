@@ -118,6 +118,11 @@ def _settings() -> tuple[Flag, ...]:
 
 
 PROGRESS = Flag("progress", SWITCH, "Show a progress bar; by default on a terminal.")
+HORIZONS = Flag("horizons", NUMBERS, "The times to score at; by default three that the data support.")
+PROTOCOL = Flag("protocol", Kind(str, "NAME"), "'paper' for the paper's horizons and censoring weights.")
+WEIGHTING = Flag(
+    "weighting", Kind(str, "NAME"), "What weights are: 'counts' of subjects, if whole, or 'sampling' weights."
+)
 READING = section(
     "Reading files (detected unless given)",
     encoding=(TEXT, "A text file's encoding, such as cp1251."),
@@ -139,6 +144,7 @@ FITTING = (
         entry=(COLUMN, "Delayed-entry times, or the starts of start/stop rows."),
         subject=(COLUMN, "Whose row it is. Splits keep a subject's rows together."),
         weight=(COLUMN, "Case weights."),
+        weighting=(WEIGHTING.kind, WEIGHTING.help),
     ),
     *section(
         "Covariates",

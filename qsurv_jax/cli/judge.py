@@ -12,12 +12,16 @@ from qsurv_jax.cli.flags import (
     FILE,
     FITTING,
     FOLDER,
+    HORIZONS,
     NAMES,
     NUMBER,
     OUTCOME_REQUIRED,
     PROGRESS,
+    PROTOCOL,
     READING,
+    WEIGHTING,
     Flag,
+    take,
     with_flags,
     without,
 )
@@ -28,7 +32,7 @@ if TYPE_CHECKING:
     from pandas import DataFrame
 
 
-@with_flags(*READING)
+@with_flags(HORIZONS, WEIGHTING, PROTOCOL, *READING)
 def evaluate(
     folder: SavedModel,
     file: Table,
@@ -39,17 +43,19 @@ def evaluate(
 ) -> None:
     """Score a saved model on rows with outcomes.
 
-    Gives concordance, integrated Brier score and log-likelihood, AUC and D-calibration at three horizons.
+    Gives concordance, AUC, Brier scores and calibration, at the times of --horizons or at three of its own.
     """
     workspace = Workspace(flags, out)
     model = workspace.load(folder)
     frame = workspace.read_for(model, file)
     _note_training_rows(model, frame)
-    show(model.evaluate(frame, bootstrap=bootstrap, seed=seed), out)
+    show(model.evaluate(frame, bootstrap=bootstrap, seed=seed, **flags), out)
 
 
 @with_flags(
     Flag("methods", NAMES, "The methods to compare; see `qsurv fit --help`.  [default: qsurv]"),
+    HORIZONS,
+    PROTOCOL,
     PROGRESS,
     *without(FITTING, "method", "validation", "checkpoint"),
     *READING,
@@ -62,7 +68,7 @@ def compare(
     bootstrap: Bootstrap = 200,
     **flags: Any,
 ) -> None:
-    """Cross-validate methods beside linear Cox and Kaplan-Meier.
+    """Cross-validate methods beside penalised Cox, plain Cox and Kaplan-Meier.
 
     The paired intervals show whether a network helps at all on this table.
     """
@@ -73,7 +79,8 @@ def compare(
 @with_flags(
     Flag("test_share", NUMBER, "The share of subjects to hold out.  [default: 0.2]"),
     Flag("model_out", FOLDER, "Where to save the model; by default report-model, beside report.html."),
-    Flag("training", FILE, "A saved model's training table, for the Cox reference."),
+    Flag("training", FILE, "A saved model's training table, for the Cox references."),
+    HORIZONS,
     PROGRESS,
     *FITTING,
     *READING,
@@ -95,13 +102,19 @@ def report(
     qsurv report FILE --time COLUMN --event COLUMN    holds out test rows, fits, and saves the model too
     qsurv report DIR FILE [--training FILE]           judges a saved model on the rows of FILE
     """
+    from qsurv_jax.evaluation.tables import Request
+
+    scoring = take(flags, (HORIZONS,) if file is None else (HORIZONS, WEIGHTING))
+    Request(scoring.get("horizons"), resamples=bootstrap)
     if file is None:
         model, training, test = _fit_and_hold_out(source, out, flags | {"seed": seed})
     else:
         model, training, test = _load_with_tables(source, file, out, flags)
     _note_training_rows(model, test)
     say("Writing the report.")
-    qs.write_report(model, test, out, training=training, title=title, bootstrap=bootstrap, seed=seed)
+    qs.write_report(
+        model, test, out, training=training, title=title, bootstrap=bootstrap, seed=seed, **scoring
+    )
     say(f"Wrote {out}.")
 
 
@@ -130,8 +143,10 @@ def _hold_out(keywords: dict[str, Any], share: float) -> "DataFrame":
     import numpy as np
 
     from qsurv_jax.data.cohort import Cohort, outcome_columns
+    from qsurv_jax.evaluation.sample import check_one_event_each
 
     cohort = Cohort.read(keywords["frame"], outcome_columns(keywords), keywords.get("validation"))
+    check_one_event_each(cohort.outcome, cohort.columns)
     frame = cohort.frames[0]
     outcome = cohort.outcome[: len(frame)]
     # Subjects are dealt to the folds in turn, so evenly spaced folds are a stratified sample.

@@ -11,14 +11,17 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from qsurv_jax.arrays import Mask
 from qsurv_jax.data.cells import find_columns
 from qsurv_jax.data.encoding import Encoder
 from qsurv_jax.data.outcomes import OutcomeColumns
+from qsurv_jax.data.splits import assign_folds
 from qsurv_jax.errors import InputError, first_few
 from qsurv_jax.outcome import Outcome, joined
-from qsurv_jax.weighting import Weighting, meaning
+from qsurv_jax.weighting import Weighting, expand_counts, meaning
 
 OUTCOME_KEYWORDS = tuple(field.name for field in fields(OutcomeColumns))
+MOST_DEALT = 2_000_000
 
 
 def check_frame(frame: Any, name: str = "frame") -> None:
@@ -32,7 +35,8 @@ def check_frame(frame: Any, name: str = "frame") -> None:
 def outcome_columns(keywords: dict[str, Any]) -> OutcomeColumns:
     """The outcome's description among the keywords of `fit`."""
     given = {name: keywords[name] for name in OUTCOME_KEYWORDS if name in keywords}
-    return OutcomeColumns(**{"time": "time", "event": "event"} | given)
+    defaults: dict[str, Any] = {"time": "time", "event": "event"}
+    return OutcomeColumns(**defaults | given)
 
 
 def fingerprints(
@@ -96,6 +100,55 @@ class Cohort:
     def follow_up(self) -> Outcome:
         """The outcome as the metrics take it."""
         return as_follow_up(self.outcome, self.columns)
+
+    @property
+    def outcome_keywords(self) -> dict[str, Any]:
+        """Those of `fit`, with all that the whole table settled, for fits on a part of it."""
+        sampled = self.columns.weight is not None and self.weighting == "sampling"
+        return vars(self.columns) | ({"weighting": "sampling"} if sampled else {})
+
+    def is_tally(self, features: list[Hashable]) -> bool:
+        """Whether a row stands for several subjects, who may go to different sides of a split.
+
+        Unless the user says so, that takes covariates which repeat from row to row. If they tell the rows
+        apart, a copy on each side of a split would let a model pass by remembering it.
+        """
+        columns, frame = self.columns, self.frames[0]
+        if self.weighting != "counts" or self.outcome.weight.max() == 1 or columns.subject is not None:
+            return False
+        return columns.weighting == "counts" or not features or frame.duplicated(features).mean() >= 0.5
+
+    def folds(self, count: int, seed: int, *, tally: bool) -> list[tuple[pd.DataFrame, pd.DataFrame]]:
+        """The training and the held-out rows of each fold. The subjects of a `tally` are dealt singly."""
+        frame, outcome = self.frames[0], self.outcome[: len(self.frames[0])]
+        source, dealt = np.arange(len(frame)), outcome
+        if tally:
+            source, dealt = expand_counts(outcome, MOST_DEALT)
+        fold = assign_folds(dealt, count, seed=seed)
+        self._check_folds(dealt.event, fold, count)
+
+        def part(chosen: Mask) -> pd.DataFrame:
+            weight = np.bincount(source, dealt.weight * chosen, len(frame))
+            rows = frame[weight > 0]
+            if dealt is not outcome:
+                rows = rows.copy()
+                rows[find_columns(frame, [self.columns.weight])[0]] = weight[weight > 0]
+            return rows
+
+        return [(part(fold != at), part(fold == at)) for at in range(count)]
+
+    def _check_folds(self, event: NDArray[np.int64], fold: NDArray[np.int64], count: int) -> None:
+        if (with_events := len(np.unique(fold[event > 0]))) < count:
+            raise InputError(
+                f"Column {self.columns.event!r} has events for only {with_events} of {count} folds. "
+                "Use fewer, with `folds=` / `--folds`."
+            )
+        for number, cause in enumerate(self.columns.causes or (), 1):
+            if len(np.unique(fold[event == number])) < 2:
+                raise InputError(
+                    f"Cause {cause!r} is too rare for the folds: with {np.sum(event == number)} event(s), "
+                    "one fold would have none to learn from. Merge it with another cause, or with censoring."
+                )
 
     def features(self, features: Iterable[Hashable] | None, image: Hashable | None = None) -> list[Hashable]:
         """The covariates' columns: those named, or else all that have no other role."""

@@ -33,6 +33,16 @@ def moments(ordered: Floats) -> tuple[float, float]:
     return float(shrunk.mean() * unit), float(max(shrunk.std() * unit, np.finfo(float).tiny))
 
 
+def typical_range(values: Floats, weight: Floats) -> list[float] | None:
+    """The quartiles, or wider quantiles if those coincide, as for a rare exposure; None if nothing varies."""
+    present = ~np.isnan(values) & (weight > 0)
+    for tail in (0.25, 0.05, 0) if present.any() else ():
+        ends = np.quantile(values[present], [tail, 1 - tail], weights=weight[present], method="inverted_cdf")
+        if ends[0] < ends[1]:
+            return ends.tolist()
+    return None
+
+
 def standardise(values: Floats, centre: float, scale: float) -> Floats:
     """(values - centre) / scale, kept within `FARTHEST`."""
     with np.errstate(over="ignore"):

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from qsurv_jax.arrays import Floats
+from qsurv_jax.arrays import Floats, Mask
 from qsurv_jax.metrics._inputs import Indices
 
 DIRECT = 2**14  # up to this many pairs, comparing them all is quicker than sorting
@@ -18,6 +18,15 @@ def weight_below(cases: Floats, risk: Floats, weight: Floats) -> Floats:
     order = np.argsort(risk)
     ordered, total = risk[order], np.append(0.0, np.cumsum(weight[order]))
     return (total[ordered.searchsorted(cases, "left")] + total[ordered.searchsorted(cases, "right")]) / 2
+
+
+def weighted_auc(risk: Floats, failed: Mask, weight: Floats) -> float:
+    """The share of case and control pairs in which the case has the higher risk; NaN if there are none."""
+    case, control = np.flatnonzero(failed), np.flatnonzero(~failed & (weight > 0))
+    case = case[np.argsort(risk[case])]  # sorted keys are searched several times quicker
+    if not (pairs := weight[case].sum() * weight[control].sum()):
+        return np.nan
+    return min(weight[case] @ weight_below(risk[case], risk[control], weight[control]) / pairs, 1.0)
 
 
 def weight_below_in_spans(

@@ -15,7 +15,7 @@ from qsurv_jax.metrics.curves import StepCurve, censoring_survival
 from qsurv_jax.outcome import Outcome
 
 Censoring = StepCurve | CensoringModel
-LEAST_CHANCE = 0.1
+LEAST_CHANCE = 0.25
 """A row counts at a time if its chance of being followed until then is this share of the typical row's."""
 
 
@@ -89,27 +89,35 @@ class Status:
         self.outcome, self.max_weight = outcome, max_weight
         self.has_cause = has_cause(outcome, cause)
         self.start = starts(outcome) if outcome.entry.any() else np.array([-np.inf])
+        # Sorted times are looked up several times quicker, and rows often share one.
+        self._starts, self._place = np.unique(self.start, return_inverse=True)
         self.censoring = checked_censoring(outcome, censoring)
-        self.event_weight = outcome.weight * capped_ratio(1.0, self._chance(outcome.time), max_weight)
+        seen = self._chance(self.start, outcome.time)
+        self.event_weight = outcome.weight * capped_ratio(1.0, seen, max_weight)
         if isinstance(self.censoring, StepCurve) and self.censoring.before(times[-1]) == 0:
             warn_unsupported(self.censoring, metric)
 
     def at(self, times: Floats) -> Known:
         outcome, t = self.outcome, times[:, None]
-        counted, chance = self.start < t, self._chance(t)
+        counted, chance = self.start < t, self._chance(self._starts, t)[:, self._place]
         if isinstance(self.censoring, CensoringModel):
             # Nobody stands in for rows that entered too long ago to be followed until t, so they go.
             typical = (chance * counted).sum(axis=1) / np.maximum(counted.sum(axis=1), 1)
             counted &= chance > np.maximum(LEAST_CHANCE * typical[:, None], 10 * EMPTIED)
         ended = (outcome.event > 0) & (outcome.time <= t)
         alive = outcome.weight * capped_ratio(1.0, chance, self.max_weight) * (outcome.time >= t)
-        weight = np.where(ended, self.event_weight, alive) * counted
-        # The cohort's own weights add up to its size only on average, once rows enter late.
-        total = weight if isinstance(self.censoring, CensoringModel) else counted * outcome.weight
-        return Known(ended & self.has_cause, weight, counted, total.sum(axis=1))
-
-    def _chance(self, times: Floats) -> Floats:
+        counted = np.broadcast_to(counted, ended.shape)
+        events, alive = self.event_weight * (ended & counted), alive * (counted & ~ended)
+        total = counted @ outcome.weight
         if isinstance(self.censoring, CensoringModel):
-            return self.censoring.chance(self.start, times)
-        at_entry = self.censoring(self.start)
+            # Once rows enter late, the weights add up only on average. As in Kaplan-Meier's curve, the
+            # event-free, who are the fewer and the noisier, stand for whoever is left.
+            left, found = np.maximum(total - events.sum(axis=1), 0), alive.sum(axis=1)
+            alive *= (left / np.where(found > 0, found, 1))[:, None]
+        return Known(ended & self.has_cause, events + alive, counted, total)
+
+    def _chance(self, start: Floats, times: Floats) -> Floats:
+        if isinstance(self.censoring, CensoringModel):
+            return self.censoring.chance(start, times)
+        at_entry = self.censoring(start)
         return self.censoring.before(times) / np.where(at_entry > 0, at_entry, 1)

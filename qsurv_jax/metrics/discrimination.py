@@ -19,7 +19,7 @@ from qsurv_jax.metrics._inputs import (
     time_grid,
     warn,
 )
-from qsurv_jax.metrics._pairs import weight_below, weight_below_in_spans, weight_in_spans
+from qsurv_jax.metrics._pairs import weight_below_in_spans, weight_in_spans, weighted_auc
 from qsurv_jax.metrics._rows import continues, has_cause, starts
 from qsurv_jax.metrics._weights import (
     Censoring,
@@ -163,15 +163,9 @@ def auc(
     for where, chunk in risks:
         is_case, weights, *_ = status.at(grid[where])
         for column, risk, failed, weight in zip(where, chunk, is_case, weights, strict=True):
-            case, control = np.flatnonzero(failed), np.flatnonzero(~failed & (weight > 0))
-            case = case[np.argsort(risk[case])]  # sorted keys are searched several times quicker
-            if pairs := weight[case].sum() * weight[control].sum():
-                below = weight_below(risk[case], risk[control], weight[control])
-                area[column] = min((weight[case] * below).sum() / pairs, 1.0)
+            area[column] = weighted_auc(risk, failed, weight)
     if np.isnan(area).any():
-        warn(
-            f"AUC is NaN at times {listed(grid[np.isnan(area)])}: there is no case yet, or no control left."
-        )
+        warn(f"AUC is NaN at times {listed(grid[np.isnan(area)])}: there is no case yet, or no control left.")
     return area
 
 

@@ -69,7 +69,7 @@ def bootstrap(
 
     missing = np.isnan(draws)
     if failed := int((missing & ~np.isnan(estimate)).reshape(resamples, -1).any(axis=1).sum()):
-        warn(f"The statistic is undefined in {failed} of {resamples} resamples; the interval omits them.")
+        warn(f"A score is undefined in {failed} of {resamples} resamples; the interval omits them.")
     never = missing.all(axis=0)
     limits = np.nanquantile(np.where(never, 0, draws), [(1 - level) / 2, (1 + level) / 2], axis=0)
     parts = estimate, *np.where(never, np.nan, limits)

@@ -15,6 +15,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from qsurv_jax.analysis import effects, nodes, probing
+from qsurv_jax.analysis.groups import first_supported_time
 from qsurv_jax.errors import InputError
 from qsurv_jax.model import Model
 from qsurv_jax.predictor import Predictor
@@ -70,13 +71,16 @@ def risk_groups(kept: Predictor, rows: Rows, seed: int) -> Panel:
     return _for_each_cause("Risk groups", reading, plots.risk_groups, kept, rows, seed)
 
 
-def calibration(kept: Predictor, rows: Rows, seed: int) -> Panel:
+def calibration(kept: Predictor, rows: Rows, horizon: float | None, seed: int) -> Panel:
     reading = (
         "Each point is a group of rows with similar predicted risk. Points on the diagonal are well "
         "calibrated; above it the model understates the risk, and below it overstates it. Worry when "
         "several intervals miss the diagonal. A group whose follow-up ends too early is left out."
     )
-    return _for_each_cause("Calibration", reading, plots.calibration, kept, rows, seed)
+    if horizon is not None and horizon <= first_supported_time(rows.outcome):
+        return Panel("Calibration", f"Not shown, as too few subjects have entered by time {horizon:g}.")
+    plot = partial(plots.calibration, horizon=horizon)
+    return _for_each_cause("Calibration", reading, plot, kept, rows, seed)
 
 
 def hazard_clusters(kept: Predictor, rows: Rows, seed: int) -> Panel:

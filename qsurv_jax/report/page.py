@@ -9,20 +9,25 @@ from typing import Any
 import jinja2
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from qsurv_jax import metrics
 from qsurv_jax.analysis import probing
-from qsurv_jax.analysis.scoring import check_resamples
+from qsurv_jax.analysis.groups import first_supported_time
 from qsurv_jax.data.cohort import as_follow_up
+from qsurv_jax.data.times import as_times
 from qsurv_jax.errors import DataWarning, InputError, MetricWarning
+from qsurv_jax.evaluation.sample import check_one_event_each
+from qsurv_jax.evaluation.tables import Request
 from qsurv_jax.files import atomic_path
 from qsurv_jax.model import Model
 from qsurv_jax.outcome import Outcome
-from qsurv_jax.predictor import Predictor
+from qsurv_jax.predictor import Predictor, with_weighting
 from qsurv_jax.report import figures
 from qsurv_jax.report.performance import model_name, performance
 from qsurv_jax.report.plots.style import number, text
 from qsurv_jax.report.rows import Rows, choose_rows
+from qsurv_jax.weighting import Weighting
 
 MOST_COVARIATES, MOST_WARNINGS = 200, 30
 
@@ -34,8 +39,10 @@ def write_report(
     *,
     training: pd.DataFrame | None = None,
     title: str | None = None,
+    horizons: ArrayLike | None = None,
     bootstrap: int = 200,
     seed: int = 0,
+    weighting: Weighting | None = None,
 ) -> Path:
     """Write a page that says how good the model is and what it has learnt, and return its path.
 
@@ -47,13 +54,15 @@ def write_report(
         model: A fitted model.
         frame: The rows to judge on, with outcomes. At most 5,000 are used.
         path: The HTML file, replaced atomically.
-        training: The fit's table, for the Cox model. By default Cox gets the fitted rows in `frame`, if any.
+        training: The fit's table, for the Cox models. By default they get any fitted rows in `frame`.
         title: The page's heading.
+        horizons: The times to score at, as for `evaluate`. Calibration is drawn at the first.
         bootstrap: The number of resamples for the scores' intervals; 0 for none.
         seed: For resampling, sampling and clustering.
+        weighting: What the weights are, as for `evaluate`.
     """
     probing.check_rows(model, frame)
-    check_resamples(bootstrap)
+    model, request = with_weighting(model, weighting), Request(horizons, "default", bootstrap, seed)
     probing.generator(seed)
     target = Path(path).expanduser()
     if target.is_dir():
@@ -62,7 +71,7 @@ def write_report(
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", DataWarning)
         warnings.simplefilter("always", MetricWarning)
-        content = _content(model, choose_rows(model, frame, training, seed), bootstrap, seed)
+        content = _content(model, choose_rows(model, frame, training, seed), request)
     listed: dict[str, None] = {}
     for each in caught:
         if issubclass(each.category, DataWarning | MetricWarning):
@@ -80,7 +89,10 @@ def write_report(
     return target
 
 
-def _content(model: Predictor, rows: Rows, resamples: int, seed: int) -> dict[str, Any]:
+def _content(model: Predictor, rows: Rows, request: Request) -> dict[str, Any]:
+    check_one_event_each(rows.outcome, model._columns)
+    seed = request.seed
+    horizon = None if request.horizons is None else float(as_times("horizons", request.horizons)[0])
     kept, covariates = probing.remember(model, rows.frame), model.describe()
     judged = as_follow_up(rows.outcome, model._columns)
     counts = [_counts(model, outcome) for outcome in (model.outcome, judged)]
@@ -92,7 +104,7 @@ def _content(model: Predictor, rows: Rows, resamples: int, seed: int) -> dict[st
         "used": rows.named(),
         "events": int(np.count_nonzero(rows.outcome.event)),
         "notes": rows.notes,
-        "resamples": resamples,
+        "resamples": request.resamples,
         "seed": seed,
         "counts": [(what, *(each[what] for each in counts)) for what in counts[0]],
         "reading": model._columns.describe(rows.frame),
@@ -100,8 +112,8 @@ def _content(model: Predictor, rows: Rows, resamples: int, seed: int) -> dict[st
         "covariates": list(covariates.head(MOST_COVARIATES).itertuples(name=None)),
         "more_covariates": max(len(covariates) - MOST_COVARIATES, 0),
         "settings": vars(model.settings) if isinstance(model, Model) else {},
-        "scores": performance(model, kept, rows, resamples, seed),
-        "risk": [figures.risk_groups(kept, rows, seed), figures.calibration(kept, rows, seed)],
+        "scores": performance(model, kept, rows, request),
+        "risk": [figures.risk_groups(kept, rows, seed), figures.calibration(kept, rows, horizon, seed)],
         "competing": bool(model.causes),
         "learnt": [figures.hazard_clusters(kept, rows, seed), *figures.effects_over_time(model, rows, seed)],
         "checks": [figures.training_curve(model), figures.quadrature(model, rows, seed)],
@@ -120,7 +132,11 @@ def _counts(model: Predictor, outcome: Outcome) -> dict[str, str]:
         counts[f"Cause {text(cause)}"] = f"{np.count_nonzero(outcome.event == code):,}"
     if model._columns.entry is not None:
         counts["Earliest entry"] = number(outcome.entry.min())
-    curve = metrics.kaplan_meier(outcome)
+    start = first_supported_time(outcome)
+    curve = metrics.kaplan_meier(outcome, given=start or None)
     halved = curve.times[curve.values <= 0.5]
-    counts["Median time to an event"] = number(halved[0]) if len(halved) else "not reached"
+    label = "Median time to an event" + (
+        ", once a tenth had entered" if model._columns.entry is not None else ""
+    )
+    counts[label] = number(halved[0]) if len(halved) else "not reached"
     return counts | {"Latest time": number(outcome.time.max())}

@@ -1,24 +1,26 @@
-"""The report's scores: the model beside linear Cox and Kaplan-Meier, and what their gaps amount to."""
+"""The report's scores: the model beside the Cox models and Kaplan-Meier, and what their gaps amount to."""
 
+import warnings
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from qsurv_jax import metrics
-from qsurv_jax.analysis.scoring import paired_scores
-from qsurv_jax.data.cohort import as_follow_up
-from qsurv_jax.errors import InputError
+from qsurv_jax.classical.reference import fit_reference
+from qsurv_jax.errors import InputError, TrainingWarning
+from qsurv_jax.evaluation.tables import Request, score
 from qsurv_jax.model import Model
 from qsurv_jax.predictor import Predictor
-from qsurv_jax.reference import fit_reference
-from qsurv_jax.report.plots.style import NAMES, number, text
+from qsurv_jax.report.plots.style import BEST, NAMES, number, text
 from qsurv_jax.report.rows import Rows
 
-SHOWN = {"concordance": "higher", "auc": "higher", "ibs": "lower", "ibll": "higher"}
-"""The metrics in order, and which way is better."""
+SHOWN = (
+    *("concordance", "ibs", "ibll"),
+    *("auc", "brier", "scaled_brier", "observed_expected", "calibration_slope", "ici"),
+)
 HORIZONS = {"full": "Whole follow-up", "q2": "Median exit time", "q1": "Lower quartile of exit times"}
+COX_MODELS = ("penalised-cox", "cox")
 MISSING = "\N{EN DASH}"
 
 
@@ -28,66 +30,75 @@ def model_name(model: Predictor) -> str:
     )
 
 
-def performance(model: Predictor, kept: Predictor, rows: Rows, resamples: int, seed: int) -> dict[str, Any]:
+def performance(model: Predictor, kept: Predictor, rows: Rows, request: Request) -> dict[str, Any]:
     """What the page shows of the scores. `kept` is the model with its curves for these rows."""
-    names = {"model": model_name(model), "cox": NAMES["cox"]}
-    names["kaplan-meier"] = "Aalen-Johansen" if model.causes else NAMES["kaplan-meier"]
-    cox, cox_note = _cox(model, rows)
-    references = ({} if cox is None else {"cox": cox}) | {"kaplan-meier": _product_limit(model)}
+    names = NAMES | {"model": model_name(model)}
+    if model.causes:
+        names["kaplan-meier"] = "Aalen-Johansen"
+    cox_models, cox_note = _cox_models(model, rows)
+    references = cox_models | {"kaplan-meier": _product_limit(model)}
     baseline = next(iter(references))
-    horizons = metrics.horizons(model.outcome, as_follow_up(rows.outcome, model._columns))
     fitted = {name: [each] for name, each in ({"model": kept} | references).items()}
-    table = paired_scores(fitted, [rows.frame], horizons, baseline=baseline, resamples=resamples, seed=seed)
+    found = score(fitted, [rows.frame], request, baseline=baseline)
+    table = found.paired()
     scores = dict(zip(table.index, table.to_dict("records"), strict=True))
+    titles = HORIZONS if request.horizons is None else dict.fromkeys(found.horizons, "Chosen horizon")
 
     blocks = []
     for cause in [(cause,) for cause in model.causes] or [()]:
         tables = []
-        for horizon, words in HORIZONS.items():
+        for horizon, title in titles.items():
             lines = [
                 {
                     "metric": NAMES[metric],
-                    "better": better,
+                    "best": BEST[metric],
                     "cells": [_cell(scores[name, *cause, horizon, metric]) for name in fitted],
-                    "gap": _gap(scores["model", *cause, horizon, metric], better),
+                    "gap": _gap(scores["model", *cause, horizon, metric], BEST[metric]),
                 }
-                for metric, better in SHOWN.items()
-                if (metric, horizon) != ("auc", "full")  # Hardly anyone is left as a control by then.
+                for metric in SHOWN
             ]
-            tables.append({"title": words, "time": number(horizons[horizon]), "lines": lines})
+            tables.append({"title": title, "time": number(found.horizons[horizon]), "lines": lines})
         blocks.append({"cause": text(cause[0]) if cause else None, "tables": tables})
     p_values = table["estimate"].xs("d_calibration", level="metric").groupby("method").first()
     return {
         "methods": [names[name] for name in fitted],
         "baseline": names[baseline],
         "blocks": blocks,
+        "chosen": request.horizons is not None,
         "cox_note": cox_note,
         "miscalibrated": bool(p_values["model"] < 0.05),
         "d_calibration": [(names[name], _p_value(p_values[name])) for name in fitted],
     }
 
 
-def _cox(model: Predictor, rows: Rows) -> tuple[Predictor | None, str]:
+def _cox_models(model: Predictor, rows: Rows) -> tuple[dict[str, Predictor], str]:
     if not model.features:
-        return None, "Linear Cox is not shown, as the model has no tabular covariates."
+        return {}, "Cox is not shown, as the model has no tabular covariates."
     if not len(rows.fitted):
-        return None, (
-            "Linear Cox is not shown, as it needs the rows of the fit. Give that table as the training table."
-        )
+        return {}, "Cox is not shown, as it needs the rows of the fit. Give that table as the training table."
     codes = [column.name for column in model._encoder.columns if column.kind == "categorical"]
+    keywords: dict[str, Any] = {"features": model.features, "categorical": codes, **vars(model._columns)}
     try:
-        cox = fit_reference(rows.fitted, features=model.features, categorical=codes, **vars(model._columns))
+        with warnings.catch_warnings(record=True, action="always", category=TrainingWarning) as caught:
+            fits = {name: fit_reference(rows.fitted, method=name, **keywords) for name in COX_MODELS}
     except InputError as error:
-        return None, f"Linear Cox is not shown, as the fit's rows at hand do not support it. {error}"
-    note = f"Linear Cox was fitted on the model's {len(model.outcome):,} training rows."
+        return {}, f"Cox is not shown, as the fit's rows at hand do not support it. {error}"
+    notes = ["Penalised Cox has transformed covariates, splines and penalties; linear Cox has none of them."]
     if len(rows.fitted) < len(model.outcome):
-        note = (
-            f"Linear Cox was fitted on only {len(rows.fitted):,} of the model's {len(model.outcome):,} "
-            "training rows, which handicaps it. Give the whole training table for a fair comparison."
+        notes.append(
+            f"Both were fitted on only {len(rows.fitted):,} of the model's {len(model.outcome):,} training "
+            "rows, which handicaps them. Give the whole training table for a fair comparison."
         )
+    else:
+        notes.append(f"Both were fitted on the model's {len(model.outcome):,} training rows.")
     if model.image is not None:
-        note += " It sees the tabular covariates and no images."
-    return replace(cox, outcome=model.outcome), note  # So that all share one set of censoring weights.
+        notes.append("They see the tabular covariates and no images.")
+    for each in caught:
+        if issubclass(each.category, TrainingWarning):
+            notes.append(str(each.message))
+        else:
+            warnings.warn_explicit(each.message, each.category, each.filename, each.lineno)
+    return dict(fits), " ".join(notes)
 
 
 def _product_limit(model: Predictor) -> Predictor:
@@ -111,11 +122,13 @@ def _cell(score: dict[Any, float]) -> dict[str, str]:
     return {"value": _figure(score["estimate"]), "interval": _interval(score["lower"], score["upper"])}
 
 
-def _gap(score: dict[Any, float], better: str) -> dict[str, str]:
+def _gap(score: dict[Any, float], best: str) -> dict[str, str]:
+    if best not in ("higher", "lower"):  # Either side of the ideal is a fault, so a difference says nothing.
+        return {"value": "", "interval": "", "verdict": ""}
     lower, upper = score["difference_lower"], score["difference_upper"]
     verdict = "no clear difference" if np.isfinite(lower) else ""
     if lower > 1e-9 or upper < -1e-9:
-        verdict = "better" if (lower > 0) == (better == "higher") else "worse"
+        verdict = "better" if (lower > 0) == (best == "higher") else "worse"
     return {
         "value": _figure(score["difference"], "+"),
         "interval": _interval(lower, upper, "+"),

@@ -139,9 +139,19 @@ def test_simulate(qsurv):
     assert qsurv("simulate gama").refused("Did you mean 'gamma'")
 
 
+def test_horizons_reach_evaluate_compare_and_the_report(qsurv, saved, csv, cohort, new, tmp_path):
+    assert qsurv("evaluate", saved, csv(new), "--horizons 365,730").table["time"].tolist() == [365, 730]
+    assert "brier" not in qsurv("evaluate", saved, csv(new), "--protocol paper").table
+    compared = qsurv("compare", csv(cohort), OUTCOME, "--methods cox --bootstrap 0 --horizons 365").table
+    assert set(compared["horizon"]) == {365}
+    qsurv("report", saved, csv(new), "--bootstrap 0 --horizons 365 --out", tmp_path / "r.html")
+    assert "to time 365" in (tmp_path / "r.html").read_text(encoding="utf-8")
+    assert qsurv("report", csv(cohort), OUTCOME, "--horizons -1").refused("horizons")
+
+
 def test_compare(qsurv, tiny, csv, cohort):
     result = qsurv("compare", csv(cohort), OUTCOME, tiny, "--methods qsurv --folds 2 --bootstrap 5")
-    assert {"qsurv", "cox", "kaplan-meier"} == set(result.table["method"])
+    assert {"qsurv", "penalised-cox", "cox", "kaplan-meier"} == set(result.table["method"])
 
 
 def test_report_from_one_command(qsurv, tiny, csv, cohort, tmp_path):

@@ -44,7 +44,9 @@ def test_any_library_is_scored_as_evaluate_would():
     training, test = protocol.rows_of(FRAME, "cohorts", 0)
     model = qs.fit_reference(training)
     scores = protocol.scored(partial(model.survival, test), training, test)["scores"]
-    assert scores == pytest.approx(model.evaluate(test).loc["full", ["ibs", "concordance"]].to_dict())
+    assert scores == pytest.approx(
+        model.evaluate(test, protocol="paper").loc["full", ["ibs", "concordance"]].to_dict()
+    )
 
 
 def test_coverage_is_pointwise():

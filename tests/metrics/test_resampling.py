@@ -20,8 +20,13 @@ def test_interval_of_a_mean_matches_normal_theory_and_repeats():
 
 def test_a_subjects_rows_are_drawn_together():
     outcome = Outcome([1, 2, 3, 4], [0, 1, 1, 0], [0, 1, 0, 0], [2, 2, 1, 1], ["a", "a", "b", "c"])
-    interval = metrics.bootstrap(lambda o: [o.weight[0] - o.weight[1], o.weight[1:] @ [0.5, 1, 1]], outcome)
-    assert_allclose(interval, [[0, 3]] * 3)
+    for weighting, units, size in (("sampling", [0.5, 1, 1], 3), ("counts", [1, 1, 1], 4)):
+        interval = metrics.bootstrap(
+            lambda o, units=units: [o.weight[0] - o.weight[1], o.weight[1:] @ units],
+            outcome,
+            weighting=weighting,
+        )
+        assert_allclose(interval, [[0, size]] * 3)
 
 
 def test_undefined_resamples_give_one_warning():

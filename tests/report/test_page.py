@@ -58,7 +58,8 @@ def test_the_page_is_complete_self_contained_and_keeps_names_as_text(report):
         "K = 15 was large",
     ):
         assert words in page.text
-    for each in (model, qs.fit_reference(frame[:300])):
+    assert "from Penalised Cox" in page.text
+    for each in (model, *(qs.fit_reference(frame[:300], method=name) for name in ("cox", "penalised-cox"))):
         assert f"{each.evaluate(frame[300:])['concordance']['full']:.3f}" in page.text
 
 
@@ -72,7 +73,7 @@ def test_training_rows_are_never_called_held_out(report):
 
 def test_without_the_training_table_cox_is_missing_and_the_page_says_why(report):
     page = report(known(TRAIN, true_hazard, settings={"method": "coxtime"}), TEST)
-    assert "Linear Cox is not shown, as it needs the rows of the fit" in page.text
+    assert "Cox is not shown, as it needs the rows of the fit" in page.text
     assert "from Kaplan-Meier" in page.text
     assert "CoxTime is better" in page.text
     assert "no K to check" in page.text

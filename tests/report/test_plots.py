@@ -52,7 +52,10 @@ def test_calibration_sets_kaplan_meier_against_the_mean_prediction(ax):
 def test_comparison_draws_the_differences(ax):
     table = qs.compare(FRAME, methods=[], folds=2, bootstrap=0)
     qs.plots.comparison(table, "ibs", "q2", ax=ax)
-    assert list(ax.lines[-1].get_xdata()) == [0, table["difference"]["kaplan-meier", "q2", "ibs"]]
+    assert list(ax.lines[-1].get_xdata()) == [
+        0,
+        *table["difference"][:, "q2", "ibs"][["cox", "kaplan-meier"]],
+    ]
 
 
 def test_names_stay_text_and_global_state_is_untouched():

@@ -37,7 +37,7 @@ def answers(model):
         "survival": model.survival(rows, TIMES).tolist(),
         "hazard": model.hazard(rows, TIMES).tolist(),
         "incidence": model.incidence(rows, TIMES).tolist(),
-        "ibs": model.evaluate(frame()).ibs.tolist(),
+        "ibs": model.evaluate(frame(), protocol="paper").ibs.tolist(),
         "validation_loss": model.history.validation_loss.tolist(),
         "seen": model.was_fitted_on(frame()).mean(),
     }

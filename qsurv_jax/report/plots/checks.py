@@ -154,21 +154,22 @@ def draw_quadrature(errors: pd.DataFrame, nodes: int, ax: Axes | None) -> Axes:
 def comparison(
     table: pd.DataFrame,
     metric: str = "concordance",
-    horizon: str = "full",
+    horizon: str | float = "full",
     *,
     cause: Any = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """Each method's difference from linear Cox, with its paired 95% interval.
+    """Each method's difference from penalised Cox, with its paired 95% interval.
 
     Args:
         table: What `qs.compare` returned.
-        metric: `concordance`, `auc`, `ibs` or `ibll`.
-        horizon: `full`, `q1` or `q2`.
+        metric: One of the table's, such as `concordance` or `ibs`.
+        horizon: `full`, `q1` or `q2`, or one of the times that were asked for.
         cause: With competing risks, the cause; by default the first.
     """
     if not isinstance(table, pd.DataFrame) or "difference" not in table or "metric" not in table.index.names:
         raise InputError("`table` must be the result of `qs.compare`.")
+    horizon = horizon if isinstance(horizon, str) else float(horizon)
     rows, chosen = table.reset_index(), {"metric": metric, "horizon": horizon}
     if "cause" in rows:
         chosen["cause"] = cause = rows["cause"].iloc[0] if cause is None else cause
@@ -184,8 +185,9 @@ def comparison(
     ax.plot(rows["difference"], height, "o", color=style.COLOURS[0], mec="white", ms=8)
     ax.set_yticks(height, [style.NAMES.get(name, name) for name in rows["method"]], **style.PLAIN)
     ax.set_ylim(height[-1] - 0.5, 0.5)
-    what = style.of_cause(f"{style.NAMES[metric]} minus linear Cox's", cause)
-    style.label(ax, f"{what} ({'lower' if metric == 'ibs' else 'higher'} is better)", "")
+    what = style.of_cause(f"{style.NAMES[metric]} minus penalised Cox's", cause)
+    better = style.BEST[metric]
+    style.label(ax, what + (f" ({better} is better)" if better in ("higher", "lower") else ""), "")
     return ax
 
 

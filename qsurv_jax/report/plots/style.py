@@ -25,13 +25,25 @@ NAMES = {
     "mdn": "MDN",
     "desurv": "DeSurv",
     "soden": "SODEN",
+    "penalised-cox": "Penalised Cox",
     "cox": "Linear Cox",
     "kaplan-meier": "Kaplan-Meier",
     "concordance": "Concordance",
     "auc": "AUC",
     "ibs": "Integrated Brier score",
     "ibll": "Integrated log-likelihood",
+    "brier": "Brier score",
+    "scaled_brier": "Scaled Brier score",
+    "observed_expected": "Observed / expected",
+    "calibration_slope": "Calibration slope",
+    "ici": "Calibration error (ICI)",
 }
+BEST = (
+    dict.fromkeys(("concordance", "auc", "ibll", "scaled_brier"), "higher")
+    | dict.fromkeys(("ibs", "brier", "ici"), "lower")
+    | dict.fromkeys(("observed_expected", "calibration_slope"), "nearer 1")
+)
+"""What is better, for each score."""
 
 
 def canvas(ax: Axes | None) -> Axes:

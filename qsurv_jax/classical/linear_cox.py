@@ -6,13 +6,14 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
-from scipy import sparse
 
 from qsurv_jax.arrays import Floats
+from qsurv_jax.classical.partial_likelihood import PartialLikelihood
 from qsurv_jax.errors import InputError, TrainingWarning, first_few
 from qsurv_jax.limits import check_limit
 from qsurv_jax.outcome import Outcome
 
+RIDGE = 1e-4
 _NEWTON_STEPS = 100
 _HALVINGS = 40
 _TOLERANCE = 1e-12  # for the gain in log-likelihood and for its curvature, both per event
@@ -50,7 +51,7 @@ class LinearCox:
         return np.exp(np.minimum(risk[:, None] + baseline, 700))  # the cap keeps it finite
 
 
-def fit_cox(x: ArrayLike, outcome: Outcome, *, cause: int | None = None, ridge: float = 1e-4) -> LinearCox:
+def fit_cox(x: ArrayLike, outcome: Outcome, *, cause: int | None = None, ridge: float = RIDGE) -> LinearCox:
     """Maximise Cox's partial likelihood by Newton's method, with Breslow's rule for ties.
 
     The objective is the summed log partial likelihood less `ridge / 2 * sum((coefficients * sd) ** 2)`,
@@ -83,48 +84,18 @@ def fit_cox(x: ArrayLike, outcome: Outcome, *, cause: int | None = None, ridge: 
     varies = span > 0
     z = (x - center)[:, varies] / span[varies]  # dividing first keeps the squares from overflowing
     spread = np.sqrt(np.average(z**2, axis=0, weights=outcome.weight))
-    likelihood = _PartialLikelihood(z / spread, outcome, failed, ridge)
-    best = _maximise(likelihood)
+    z /= spread
+    likelihood = PartialLikelihood(outcome, failed)
+    if z.shape[1] > len(z):  # The answer lies in the span of the rows, which is the smaller problem.
+        span_of_rows = np.linalg.qr(z.T)[0]
+        best = _maximise(_Objective(z @ span_of_rows, likelihood, ridge))
+        best = best._replace(beta=span_of_rows @ best.beta)
+    else:
+        best = _maximise(_Objective(z, likelihood, ridge))
 
     coefficients = np.zeros(x.shape[1])
     coefficients[varies] = best.beta / spread / span[varies]
     return LinearCox(coefficients, center, likelihood.times, np.logaddexp.accumulate(best.log_jumps))
-
-
-class _RiskSets:
-    """Sums over the rows at risk at each event time, through a segment tree on those times.
-
-    The usual shortcut, those yet to leave minus those yet to enter, cancels to nothing when risks differ
-    widely. The tree only adds, and scales each sum by its own largest term.
-    """
-
-    def __init__(self, outcome: Outcome, times: Floats) -> None:
-        leaves = 1 << (len(times) - 1).bit_length()
-        depth = leaves.bit_length()
-        self.size = 2 * leaves
-        self.ancestors = (leaves + np.arange(len(times)))[:, None] >> np.arange(depth)
-        # A row is at risk at leaves [low, high), which at most two nodes a level cover exactly.
-        low = leaves + np.where(outcome.entry > 0, np.searchsorted(times, outcome.entry, side="right"), 0)
-        high = leaves + np.searchsorted(times, outcome.time, side="right")
-        rows, nodes = [], []
-        for _ in range(depth):
-            left, right = (np.flatnonzero((low < high) & (end % 2 == 1)) for end in (low, high))
-            rows += [left, right]
-            nodes += [low[left], high[right] - 1]
-            low, high = (low + 1) // 2, high // 2
-        self.rows, self.nodes = np.concatenate(rows), np.concatenate(nodes)
-
-    def factors(self, log_risk: Floats) -> tuple[Floats, sparse.csr_array, sparse.coo_array]:
-        """`peak, down, up`: `(down @ up)[k, i]` is `exp(log_risk[i] - peak[k])` if i is at risk at k."""
-        node_peak = np.full(self.size, -np.inf)
-        np.maximum.at(node_peak, self.nodes, log_risk[self.rows])
-        shares = np.exp(log_risk[self.rows] - node_peak[self.nodes])
-        up = sparse.coo_array((shares, (self.nodes, self.rows)), shape=(self.size, len(log_risk)))
-        peak = node_peak[self.ancestors].max(axis=1)
-        shares = np.exp(node_peak[self.ancestors] - peak[:, None]).ravel()
-        times = np.repeat(np.arange(len(peak)), self.ancestors.shape[1])
-        down = sparse.csr_array((shares, (times, self.ancestors.ravel())), shape=(len(peak), self.size))
-        return peak, down, up
 
 
 class _Point(NamedTuple):
@@ -137,38 +108,27 @@ class _Point(NamedTuple):
     log_jumps: Floats
 
 
-class _PartialLikelihood:
-    def __init__(self, z: Floats, outcome: Outcome, failed: NDArray[np.bool_], ridge: float) -> None:
-        self.z, self.ridge, self.log_weight = z, ridge, np.log(outcome.weight)
-        self.observed = outcome.weight * failed
-        self.times, which = np.unique(outcome.time[failed], return_inverse=True)
-        self.events = np.bincount(which, outcome.weight[failed])
-        self.risk_sets = _RiskSets(outcome, self.times)
+class _Objective:
+    def __init__(self, z: Floats, likelihood: PartialLikelihood, ridge: float) -> None:
+        self.z, self.likelihood, self.ridge = z, likelihood, ridge
 
     def at(self, beta: Floats) -> _Point:
-        z, events, total = self.z, self.events, self.events.sum()
-        risk = z @ beta
-        peak, down, up = self.risk_sets.factors(risk + self.log_weight)
-        at_risk = down @ (up @ np.ones(len(z)))
-        log_at_risk = peak + np.log(at_risk)
-        means = down @ (up @ z) / at_risk[:, None]
-        # Each row's expected events turn the sum of second moments over risk sets into one product.
-        expected = up.T @ (down.T @ (events / at_risk))
-        value = self.observed @ risk - events @ log_at_risk - self.ridge / 2 * beta @ beta
-        gradient = (self.observed - expected) @ z - self.ridge * beta
-        curvature = (z.T * expected) @ z - (means.T * events) @ means + self.ridge * np.eye(len(beta))
-        return _Point(beta, value / total, gradient / total, curvature / total, np.log(events) - log_at_risk)
+        point, total = self.likelihood.at(self.z @ beta), self.likelihood.events.sum()
+        value = point.value - self.ridge / 2 * beta @ beta
+        gradient = point.gradient() @ self.z - self.ridge * beta
+        curvature = point.information(self.z) + self.ridge * np.eye(len(beta))
+        return _Point(beta, value / total, gradient / total, curvature / total, point.log_jumps)
 
 
-def _maximise(likelihood: _PartialLikelihood) -> _Point:
-    point = likelihood.at(np.zeros(likelihood.z.shape[1]))
+def _maximise(objective: _Objective) -> _Point:
+    point = objective.at(np.zeros(objective.z.shape[1]))
     for _ in range(_NEWTON_STEPS):
         sizes, directions = np.linalg.eigh(point.curvature)
         curved = sizes > _TOLERANCE  # without a ridge, collinear columns leave flat directions
         step = directions[:, curved] @ (point.gradient @ directions[:, curved] / sizes[curved])
         if point.gradient @ step < _TOLERANCE:
-            return likelihood.at(point.beta + step)
-        trials = (likelihood.at(point.beta + step / 2**halvings) for halvings in range(_HALVINGS))
+            return objective.at(point.beta + step)
+        trials = (objective.at(point.beta + step / 2**halvings) for halvings in range(_HALVINGS))
         better = next((trial for trial in trials if trial.value > point.value), None)
         if better is None:  # the objective is concave, so only rounding is left
             return point

@@ -63,3 +63,21 @@ def test_unknown_methods_and_keywords_are_refused():
         qs.fit_reference(FRAME, method="kaplan_meier")
     with pytest.raises(qs.InputError, match="Unknown keyword 'epochs'"):
         qs.fit_reference(FRAME, epochs=3)
+
+
+@pytest.mark.parametrize("causes", [None, [1, 2]])
+def test_kaplan_meier_given_a_time_ignores_an_earlier_risk_set_that_died_out(causes):
+    frame = cohort(3000)[["time", "event"]].assign(entry=50.0)
+    frame = frame.assign(time=frame.time + 50, event=frame.event * (1 + frame.index % len(causes or [1])))
+    keywords = {"method": "kaplan-meier", "entry": "entry", "causes": causes}
+    expected = qs.fit_reference(frame, **keywords).incidence(frame[:1], [80, 150], given=50)
+    frame.loc[len(frame)] = 35, 1, 30
+    with pytest.warns(qs.MetricWarning, match="at risk at time 35 had an event.*`given=`"):
+        model = qs.fit_reference(frame, **keywords)
+    assert_allclose(model.incidence(frame[:1], [80, 150], given=50), expected, atol=2e-3)
+    assert model.survival(frame[:1], 36).item() < 1e-9
+
+
+def test_hazard_ratios_need_covariates():
+    with pytest.raises(qs.InputError, match="at least one covariate"):
+        qs.fit_reference(FRAME, method="kaplan-meier").hazard_ratios()

@@ -1,0 +1,175 @@
+"""The classical models that a network has to beat."""
+
+import warnings
+from collections.abc import Hashable, Iterable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from qsurv_jax.arrays import Floats
+from qsurv_jax.classical.baseline import baseline_knots, piece_sums, product_limit_mass
+from qsurv_jax.classical.linear_cox import RIDGE, fit_cox
+from qsurv_jax.classical.partial_likelihood import PartialLikelihood
+from qsurv_jax.classical.penalised_cox import PenalisedFit, fit_penalised
+from qsurv_jax.classical.ratios import Contrast, Evidence, contrasts
+from qsurv_jax.classical.terms import Terms
+from qsurv_jax.curves import Curves
+from qsurv_jax.data.cells import find_columns, finite_numbers
+from qsurv_jax.data.cohort import OUTCOME_KEYWORDS, Cohort, outcome_columns, scaled_outcome
+from qsurv_jax.data.encoding import Encoder
+from qsurv_jax.data.scaling import typical_range
+from qsurv_jax.errors import InputError, TrainingWarning, check_choice
+from qsurv_jax.metrics._life_table import LifeTable
+from qsurv_jax.metrics.curves import warn_if_emptied
+from qsurv_jax.outcome import Outcome, reweighted
+from qsurv_jax.predictor import Predictor
+from qsurv_jax.weighting import evidence_weights
+
+REFERENCES = ("penalised-cox", "cox", "kaplan-meier")
+ROWS_A_BLOCK = 1024
+EVENTS_A_COEFFICIENT = 5
+"""With fewer, an unpenalised Cox model overfits (Vittinghoff and McCulloch 2007)."""
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Reference(Predictor):
+    """What `fit_reference` returns: a baseline hazard for each cause, times a relative risk.
+
+    Attributes:
+        method: That of the fit.
+    """
+
+    method: str
+    _knots: Floats
+    _baseline: Floats  # (pieces, causes), at `_centre`
+    _centre: Floats
+    _fits: tuple[PenalisedFit, ...]  # One a cause; Kaplan-Meier has none.
+    _evidence: Evidence
+    _contrasts: list[tuple[int, Contrast]]
+
+    def __repr__(self) -> str:
+        return f"<Reference {self.method}: {len(self.features)} covariate(s), {len(self.outcome):,} rows>"
+
+    def hazard_ratios(self, level: float = 0.95) -> pd.DataFrame:
+        """A Cox model's hazard ratios with confidence intervals, robust ones with `subject` or `weight`.
+
+        Each category is set against its first level. Plain Cox gives a number's ratio for one unit more.
+        Penalised Cox, whose effects bend, gives it from the lower to the upper quartile; its ratios are
+        shrunk toward 1, and its intervals are those of the posterior.
+
+        Returns:
+            A row for each contrast, indexed by `column`, and by `cause` first if there are several. The
+            columns are `reference` and `value`, the `hazard_ratio` with `lower` and `upper`, and the
+            `log_ratio` with its `standard_error`.
+
+        >>> import qsurv_jax as qs
+        >>> qs.fit_reference(qs.simulate("crossing", 300)).hazard_ratios()["value"].tolist()
+        ['one more']
+        """
+        if not self._contrasts:
+            raise InputError("Hazard ratios need a Cox model with at least one covariate.")
+        if not 0 < level < 1:
+            raise InputError(f"`level` must be between 0 and 1, as in 0.95, not {level!r}.")
+        tables = [self._evidence.table(fit, self._contrasts, level) for fit in self._fits]
+        return pd.concat(tables, keys=self.causes, names=["cause"]) if self.causes else tables[0]
+
+    def _curves(self, frame: pd.DataFrame) -> Iterator[Curves]:
+        x = self._encoder.transform(frame)
+        coefficients = np.array([fit.coefficients for fit in self._fits] or np.zeros((1, 0)))
+        for start in range(0, len(x), ROWS_A_BLOCK):
+            z = self._evidence.terms(x[start : start + ROWS_A_BLOCK]) - self._centre
+            # Unlike BLAS, einsum rounds a row the same anywhere, so equal rows tie.
+            score = np.einsum("cj,ij->ci", coefficients, z)
+            mass = self._baseline[..., None] * np.exp(np.minimum(score, 100))
+            yield Curves(self._knots, mass, np.zeros_like(mass))
+
+
+def fit_reference(
+    frame: pd.DataFrame,
+    time: Hashable = "time",
+    event: Hashable = "event",
+    *,
+    method: str = "cox",
+    features: Iterable[Hashable] | None = None,
+    categorical: Iterable[Hashable] = (),
+    **outcome: Any,
+) -> Reference:
+    """Fit a Cox model or Kaplan-Meier's curve. It predicts and evaluates as a `Model` does.
+
+    With `causes` Cox is cause-specific, and Kaplan-Meier becomes Aalen-Johansen. The curves are joined up
+    between event times, about 500 of them if there are more.
+
+    Args:
+        method: `cox` is the textbook model: linear in the covariates, with Breslow's rule for ties.
+            `penalised-cox` is the fair rival of a network: it has the network's transforms, a spline for
+            each number, and penalties chosen by the marginal likelihood. `kaplan-meier` has no covariates.
+        outcome: The keywords of `fit` that describe the outcome, such as `entry`, `weight` and `causes`.
+    """
+    check_choice("reference method", method, REFERENCES)
+    for name in outcome:
+        check_choice("keyword", name, OUTCOME_KEYWORDS)
+    cohort = Cohort.read(frame, outcome_columns({"time": time, "event": event} | outcome))
+    penalised = method == "penalised-cox"
+    covariates, codes = ([], []) if method == "kaplan-meier" else (cohort.features(features), categorical)
+    encoder = cohort.encoder(covariates, codes, "power" if penalised else "standard")
+    x, max_time = encoder.transform(cohort.frames[0]), float(cohort.outcome.time.max())
+    weight = evidence_weights(cohort.outcome, cohort.weighting)
+    scaled = reweighted(scaled_outcome(cohort.outcome, max_time), weight)
+    knots, terms = baseline_knots(scaled), Terms.fit(encoder, x, weight, splines=penalised)
+    z = terms(x)
+    centre = np.average(z, axis=0, weights=weight)
+    z -= centre
+
+    causes = range(1, cohort.causes + 1)
+    fits: list[PenalisedFit] = []
+    if method == "kaplan-meier":
+        warn_if_emptied(LifeTable(cohort.outcome))
+        baseline = product_limit_mass(scaled, knots, cohort.causes)
+    else:
+        if penalised:
+            likelihoods = (PartialLikelihood(scaled, scaled.event == cause, efron=True) for cause in causes)
+            fits = [fit_penalised(z, terms, likelihood) for likelihood in likelihoods]
+        else:
+            _warn_if_few_events(encoder, scaled, cohort)
+            fits = [_unpenalised(z, scaled, cause) for cause in causes]
+        steps = [(fit.point.likelihood.times, np.exp(np.minimum(fit.point.log_jumps, 500))) for fit in fits]
+        baseline = np.column_stack([piece_sums(*each, knots) for each in steps])
+
+    grouped = cohort.columns.subject is not None or cohort.columns.weight is not None
+    evidence = Evidence(x, terms, scaled, cohort.weighting if grouped else None)
+    shared = cohort.columns, encoder, cohort.follow_up, max_time
+    changes = list(_contrasts(encoder, cohort, penalised))
+    return Reference(*shared, method, knots, baseline, centre, tuple(fits), evidence, changes)
+
+
+def _unpenalised(z: Floats, outcome: Outcome, cause: int) -> PenalisedFit:
+    coefficients = fit_cox(z, outcome, cause=cause).coefficients
+    point = PartialLikelihood(outcome, outcome.event == cause).at(z @ coefficients)
+    return PenalisedFit(coefficients, 1 / RIDGE / np.maximum(z.var(axis=0), 1e-12), point)
+
+
+def _warn_if_few_events(encoder: Encoder, outcome: Outcome, cohort: Cohort) -> None:
+    coefficients = encoder.width - sum(column.kind == "categorical" for column in encoder.columns)
+    events = np.bincount(outcome.event, outcome.weight)[1:]
+    if events.min() < EVENTS_A_COEFFICIENT * coefficients:
+        causes = cohort.columns.causes
+        of_cause = f" of cause {causes[events.argmin()]!r}" if causes else ""
+        warnings.warn(
+            f"Plain Cox has too few events for its columns: {events.min():,.0f}{of_cause} for "
+            f"{coefficients:,} coefficient(s), where each needs at least {EVENTS_A_COEFFICIENT}. It will "
+            "overfit, and its hazard ratios are unreliable. Rely on the method 'penalised-cox'.",
+            TrainingWarning,
+            stacklevel=3,
+        )
+
+
+def _contrasts(encoder: Encoder, cohort: Cohort, quartiles: bool) -> Iterator[tuple[int, Contrast]]:
+    frame, start = cohort.frames[0], 0
+    for column, name in zip(encoder.columns, find_columns(frame, encoder.features), strict=True):
+        ends = None
+        if quartiles and column.kind == "numeric":
+            ends = typical_range(finite_numbers(frame[name]), cohort.outcome.weight)
+        yield from ((start, contrast) for contrast in contrasts(column, ends))
+        start += column.width

@@ -1,0 +1,1 @@
+"""Scoring fitted models on a table."""

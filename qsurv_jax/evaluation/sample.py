@@ -1,0 +1,108 @@
+"""The rows that are scored, and the checks that the scores can describe them."""
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from qsurv_jax import metrics
+from qsurv_jax.arrays import Floats
+from qsurv_jax.data.cohort import as_follow_up, check_frame
+from qsurv_jax.data.outcomes import OutcomeColumns
+from qsurv_jax.errors import InputError
+from qsurv_jax.metrics._inputs import warn
+from qsurv_jax.metrics._rows import by_subject
+from qsurv_jax.metrics.censoring import entry_effect
+from qsurv_jax.outcome import Outcome, joined, reweighted
+from qsurv_jax.weighting import meaning
+
+
+class Sample:
+    """The outcomes of a test frame, or of the folds of a cross-validation together.
+
+    Attributes:
+        outcome: As read. Its subjects are what a bootstrap draws.
+        rows: The same as follow-up: a subject has several rows only if they are start/stop rows.
+        subjects: One row a subject, from the first entry to the last exit.
+        fold, subject_fold: The frame that each row, and each subject, is in.
+    """
+
+    def __init__(self, columns: OutcomeColumns, frames: Sequence[pd.DataFrame]) -> None:
+        for frame in frames:
+            check_frame(frame)
+        parts = [columns.read(frame) for frame in frames]
+        self.columns, self.frames, self.outcome = columns, frames, joined(parts)
+        check_one_event_each(self.outcome, columns)
+        self.weighting = meaning(self.outcome, columns.weighting)
+        self.rows = as_follow_up(self.outcome, columns)
+        self.last_rows, self.subjects = by_subject(self.rows)
+        self.fold = np.repeat(np.arange(len(parts)), [len(part) for part in parts])
+        self.subject_fold = self.fold[self.last_rows]
+
+    @cached_property
+    def censoring(self) -> metrics.CensoringModel:
+        return metrics.censoring_model(self.subjects)
+
+    def warn_of_doubts(self) -> None:
+        """Of rows that may not be what the scores take them for."""
+        columns, outcome = self.columns, self.outcome
+        if columns.subject is None and _rows_continue(outcome):
+            warn(
+                f"Many rows start in {columns.entry!r} just when another ends, as start/stop rows do. Each "
+                "is scored as a subject of its own, censored where it ends, which distorts IBS, AUC and the "
+                "intervals. Name the column that says whose row it is, with `subject=` / `--subject`."
+            )
+        elif np.all(np.greater(entry_effect(self.subjects, self.censoring.since_entry), (0.5, 4))):
+            warn(
+                f"Censoring depends on {columns.entry!r} in a way that the censoring weights miss, so IBS, "
+                "IBLL, AUC and the Brier score may be biased. Score groups of similar entry apart."
+            )
+        exact_times = len(np.unique(outcome.time[outcome.event > 0])) > 0.9 * np.count_nonzero(outcome.event)
+        large_counts = self.weighting == "counts" and outcome.weight.mean() > 10
+        if columns.weighting is None and large_counts and exact_times:
+            warn(
+                f"Column {columns.weight!r} is read as counts of identical subjects, which narrows the "
+                "intervals and sharpens D-calibration, yet hardly any two rows share a time. Say which it "
+                "holds with `weighting=` / `--weighting`: 'counts' or 'sampling'."
+            )
+
+
+class Weighted:
+    """A sample under its own weights or a resample's, with the censoring that those imply."""
+
+    def __init__(self, sample: Sample, weight: Floats) -> None:
+        self.rows = reweighted(sample.rows, weight)
+        self.subjects = reweighted(sample.subjects, weight[sample.last_rows])
+        self._since_entry = sample.censoring.since_entry
+
+    @cached_property
+    def censoring(self) -> metrics.CensoringModel:
+        return metrics.censoring_model(self.subjects, since_entry=self._since_entry)
+
+
+def check_one_event_each(outcome: Outcome, columns: OutcomeColumns) -> None:
+    """Refuse start/stop rows that go on after an event."""
+    if columns.entry is None or columns.subject is None:
+        return
+    goes_on = outcome.event > 0
+    goes_on[by_subject(outcome)[0]] = False
+    if count := len(np.unique(outcome.subject[goes_on])):
+        raise InputError(
+            f"Column {columns.subject!r} has {count:,} subject(s) followed on after an event. Concordance, "
+            "IBS, AUC and calibration describe one event a subject, so they cannot score recurrent events. "
+            "To score the first event, keep each subject's rows up to it."
+        )
+
+
+def _rows_continue(outcome: Outcome) -> bool:
+    """Whether entries meet the exits of event-free rows more often than coarse times would explain."""
+    late = outcome.entry > outcome.entry.min()
+    if late.sum() < max(5, len(outcome) / 20):
+        return False
+    exits = pd.Series(outcome.time[outcome.event == 0]).value_counts()
+    entries = pd.Series(outcome.entry[late]).value_counts()
+    matched = np.minimum(entries, exits.reindex(entries.index, fill_value=0)).sum() / late.sum()
+    tied = 1 - len(np.unique(outcome.time)) / len(outcome)
+    in_turn, apart = (np.mean((outcome.entry == np.roll(outcome.time, step))[late]) for step in (1, 17))
+    return bool(matched > 0.99 or matched > 0.2 + 3 * tied or in_turn > 0.25 + 2 * apart)
