@@ -51,7 +51,7 @@ def compute(frames: Mapping[str, pd.DataFrame], cells: Sequence[Cell], store: St
     if cells[0].method == "cox":
         return [scored(qs.fit_reference(pd.concat(seen)), test) for *seen, test in splits]
     calls = [
-        {"frame": training, "validation": validation, "seed": cell.seed}
+        {"frame": training, "validation": validation, "seed": cell.seed, "preset": "paper"}
         | method_keywords(cell.method)
         | cell.settings
         for cell, (training, validation, _) in zip(cells, splits, strict=True)

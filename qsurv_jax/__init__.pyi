@@ -31,6 +31,6 @@ from .quadrature import gauss_legendre as gauss_legendre
 from .quadrature import quadrature_error_bound as quadrature_error_bound
 from .report import plots as plots
 from .report.page import write_report as write_report
-from .search import tune as tune
-from .search import tune_many as tune_many
+from .search.tuning import tune as tune
+from .search.tuning import tune_many as tune_many
 from .settings import Settings as Settings

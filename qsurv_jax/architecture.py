@@ -7,6 +7,7 @@ import flax.linen as nn
 
 from qsurv_jax.errors import check_choice
 from qsurv_jax.methods import METHODS, Method
+from qsurv_jax.methods.anchored import AnchoredQSurv
 from qsurv_jax.networks import MLP, LinearHead, Network, ResNet18, TimeNetwork
 from qsurv_jax.networks.heads import TIME_HEADS
 from qsurv_jax.networks.network import ImageBackbone
@@ -17,7 +18,8 @@ IMAGE_HEAD_WIDTH = 128
 
 def build_method(settings: Settings, causes: int) -> Method:
     check_choice("method", settings.method, METHODS)
-    return _with_settings(METHODS[settings.method], vars(settings) | {"causes": causes})
+    kind = AnchoredQSurv if settings.anchor and settings.method == "qsurv" else METHODS[settings.method]
+    return _with_settings(kind, vars(settings) | {"causes": causes})
 
 
 def build_network(settings: Settings, method: Method, backbone: nn.Module | None, *, images: bool) -> Network:
@@ -29,7 +31,7 @@ def build_network(settings: Settings, method: Method, backbone: nn.Module | None
         time = TimeNetwork(settings.time_width, settings.time_activation, settings.time_embedding)
         shape = {"outputs": method.outputs, "width": width, "time": time}
         head = _with_settings(TIME_HEADS[settings.conditioning], vars(settings) | shape)
-    trend = getattr(method, "baseline", False)
+    trend = getattr(method, "baseline", False) and not isinstance(method, AnchoredQSurv)
     if images:
         return Network(ImageBackbone(backbone or ResNet18(), mlp), head, trend=trend)
     if backbone is not None:  # It is taken as the whole story.

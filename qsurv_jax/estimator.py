@@ -79,6 +79,7 @@ class SurvivalEstimator(BaseEstimator):
     categorical: Any = ()
     random_state: Any = 0
     progress: bool = False
+    anchor: bool | Preset = "preset"
     scaling: str = "preset"
     bumps: int | Preset = "preset"
     hidden: tuple[int, ...] | Preset = "preset"
@@ -87,6 +88,7 @@ class SurvivalEstimator(BaseEstimator):
     skip: bool | Preset = "preset"
     conditioning: str = "preset"
     rank: int | Preset = "preset"
+    cosines: int | Preset = "preset"
     time_width: int | Preset = "preset"
     time_activation: str = "preset"
     time_embedding: str = "preset"

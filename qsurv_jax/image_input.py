@@ -18,10 +18,12 @@ from qsurv_jax.data.cells import find_column, refuse
 from qsurv_jax.errors import whole_number
 from qsurv_jax.networks import Network, ResNet18
 from qsurv_jax.networks.pretrained import load_frozen_resnet18
+from qsurv_jax.networks.resnet import EarlyResNet18
 from qsurv_jax.training.trainer import initial_variables
 
 Reader = Callable[[Any], Any]
 IMAGES_A_BLOCK = 16
+SMALL_SIDE = 64
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,7 +32,8 @@ class ImageInput:
 
     Attributes:
         reader: From a cell of the column to an image; by default `read_image`. It is not saved.
-        frozen: A frozen backbone's `variables`, and the `centre` and `scale` of its features.
+        frozen: A frozen backbone's `variables`, and the `centre` and `scale` of its features; and
+            `early` if those are `EarlyResNet18`'s.
     """
 
     column: Hashable
@@ -75,25 +78,39 @@ class ImageInput:
         return self.batches(keys, 0, np.minimum(plan, len(keys) - 1), None)
 
     def freeze(
-        self, keys: NDArray[Any], training_rows: int, backbone: nn.Module | None, pretrained: Any, seed: int
+        self,
+        keys: NDArray[Any],
+        training_rows: int,
+        backbone: nn.Module | None,
+        pretrained: Any,
+        seed: int,
+        *,
+        early: bool,
     ) -> tuple[Self, NDArray[np.float32]]:
-        """Fix the backbone, and return the images' features, standardised on the first `training_rows`."""
+        """Fix the backbone, and return the images' features, standardised on the first `training_rows`.
+
+        With `early`, pretrained weights give small images the features of an early stage.
+        """
+        stage = (
+            {"early": np.array(True)} if early and pretrained is not None and self.size <= SMALL_SIDE else {}
+        )
         if pretrained is None:
             example = np.zeros((2, self.size, self.size, self.channels), np.float32)
             variables = jax.device_get(initial_variables(_extractor(backbone), np.uint32(seed), example))
         else:
             weights = load_frozen_resnet18(pretrained, self.channels)
             variables = {name: {"backbone": part} for name, part in weights.items()}
-        unscaled = replace(self, frozen={"variables": variables, "centre": 0, "scale": 1})
+        unscaled = replace(self, frozen=stage | {"variables": variables, "centre": 0, "scale": 1})
         features = unscaled.features(keys, backbone)
         centre, scale = features[:training_rows].mean(axis=0), features[:training_rows].std(axis=0)
         # A floor, so that a unit that hardly fired in training cannot explode on a new image.
         scale = np.maximum(scale, 0.1 * scale.mean() or 1).astype(np.float32)
-        frozen = {"variables": variables, "centre": centre, "scale": scale}
+        frozen = stage | {"variables": variables, "centre": centre, "scale": scale}
         return replace(self, frozen=frozen), (features - centre) / scale
 
     def features(self, keys: NDArray[Any], backbone: nn.Module | None) -> NDArray[np.float32]:
         """What the frozen backbone makes of each image."""
+        backbone = EarlyResNet18() if "early" in self.frozen else backbone
         embed = partial(_embed, _extractor(backbone), jax.device_put(self.frozen["variables"]))
         features = np.concatenate([np.asarray(embed(block)) for block in self.blocks(keys)])[: len(keys)]
         return (features - self.frozen["centre"]) / self.frozen["scale"]

@@ -11,6 +11,7 @@ from jaxtyping import PyTree
 from numpy.typing import NDArray
 
 from qsurv_jax.image_input import IMAGES_A_BLOCK, ImageInput
+from qsurv_jax.methods.anchored import network_series
 from qsurv_jax.methods.base import Method, Pieces
 from qsurv_jax.networks.network import Network
 from qsurv_jax.precision import full_precision
@@ -38,6 +39,13 @@ def member_pieces(network: Network, method: Method, member: dict[str, Any], x: P
     """One member's pieces, transposed to (pieces, causes, rows) as `Curves` takes them."""
     mass, tilt = method.pieces(network.apply(member["variables"], x), member["constants"])
     return Pieces(jnp.minimum(mass, LARGEST_MASS).T, jnp.nan_to_num(tilt).T)
+
+
+@partial(jax.jit, static_argnums=0)
+@full_precision
+def member_series(network: Network, variables: dict[str, Any], x: PyTree) -> jax.Array:
+    """An anchored member's own log relative hazards."""
+    return network_series(network.apply(variables, x))
 
 
 def mean_pieces(members: list[Pieces], rows: int) -> tuple[NDArray[Any], NDArray[Any]]:

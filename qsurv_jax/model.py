@@ -13,6 +13,7 @@ import pandas as pd
 from numpy.typing import ArrayLike, NDArray
 
 from qsurv_jax import saving
+from qsurv_jax.anchoring.anchor import Anchor
 from qsurv_jax.architecture import build_method, build_network
 from qsurv_jax.arrays import Floats
 from qsurv_jax.curves import Curves
@@ -39,6 +40,7 @@ class Model(Predictor):
     _backbone: nn.Module | None
     _fingerprints: NDArray[np.uint64]
     _reading: str
+    _anchor: Anchor | None = None
 
     def __repr__(self) -> str:
         return (
@@ -128,7 +130,12 @@ class Model(Predictor):
         method = build_method(self.settings, len(self.causes) or 1)
         network = build_network(self.settings, method, backbone, images=images is not None)
         for block, rows in input_blocks(x, images, keys):
-            pieces = [member_pieces(network, method, member, block) for member in self._on_device]
+            of_rows = {}
+            if self._anchor is not None:
+                series = self._anchor.series(block if images is None else block[1])
+                of_rows = {"anchor": jax.device_put(series.astype(np.float32))}
+            members = (member | {"constants": member["constants"] | of_rows} for member in self._on_device)
+            pieces = [member_pieces(network, method, member, block) for member in members]
             yield Curves(self._members[0]["constants"]["knots"], *mean_pieces(pieces, rows))
 
 

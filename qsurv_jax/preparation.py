@@ -1,6 +1,7 @@
 """From the keywords of `fit` to a training run, and from its result to a model."""
 
-from dataclasses import dataclass, fields, replace
+from collections.abc import Iterator
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -9,61 +10,32 @@ import jax
 import numpy as np
 from flax import traverse_util
 
+from qsurv_jax.anchoring.fitting import AnchorFit
 from qsurv_jax.architecture import build_method, build_network
-from qsurv_jax.data.cohort import OUTCOME_KEYWORDS, Cohort, fingerprints, outcome_columns, scaled_outcome
+from qsurv_jax.arrays import Floats
+from qsurv_jax.data.cohort import Cohort, fingerprints, outcome_columns, scaled_outcome
 from qsurv_jax.data.splits import assign_folds
-from qsurv_jax.errors import InputError, check_choice, whole_number
+from qsurv_jax.errors import InputError, check_choice
 from qsurv_jax.image_input import ImageInput, image_names
-from qsurv_jax.inference import input_blocks, member_pieces
+from qsurv_jax.inference import input_blocks, member_pieces, member_series
 from qsurv_jax.methods import METHODS, Method
+from qsurv_jax.methods.anchored import AnchoredQSurv
+from qsurv_jax.methods.base import Constants
 from qsurv_jax.model import Model
 from qsurv_jax.networks import load_resnet18
 from qsurv_jax.networks.network import describe
-from qsurv_jax.outcome import Outcome
-from qsurv_jax.presets import choose_settings
+from qsurv_jax.options import KEYWORDS, OPTION_NAMES, Options
+from qsurv_jax.outcome import Outcome, reweighted
+from qsurv_jax.presets import Size, choose_settings
 from qsurv_jax.settings import SETTING_NAMES, Settings
 from qsurv_jax.storage import digest
+from qsurv_jax.training.lane import is_of_first_release
 from qsurv_jax.training.run import ImageStream, Member, Run, Trained
+from qsurv_jax.weighting import evidence_weights, expand_counts
 
 FOLDS = 5
-FROZEN_FEATURES = 512
-
-
-@dataclass(frozen=True)
-class Options:
-    """The keywords of `fit` that are neither `Settings` nor the outcome's columns."""
-
-    frame: Any = None
-    validation: Any = None
-    features: Any = None
-    categorical: Any = ()
-    preset: str = "default"
-    seed: int = 0
-    backbone: Any = None
-    image: Any = None
-    image_size: int | None = None
-    image_reader: Any = None
-    pretrained: Any = None
-    frozen: bool = False
-    data_parallel: bool | str | None = None
-    checkpoint: Any = None
-
-    def __post_init__(self) -> None:
-        whole_number("seed", self.seed, 0, 2**32 - 1)
-        check_choice("data_parallel", self.data_parallel, (None, False, True, "hosts"))
-        for name in ("image_size", "image_reader", "pretrained", "frozen"):
-            if getattr(self, name) and self.image is None:
-                raise InputError(f"`{name}` is for images. Name their column with `image=` / `--image`.")
-        if self.features is not None:
-            object.__setattr__(
-                self, "features", [self.features] if isinstance(self.features, str) else list(self.features)
-            )
-        if self.pretrained and self.backbone:
-            raise InputError("`pretrained` loads ResNet-18's weights, so it cannot go with `backbone`.")
-
-
-OPTION_NAMES = tuple(field.name for field in fields(Options))
-KEYWORDS = (*OPTION_NAMES, *OUTCOME_KEYWORDS, *SETTING_NAMES)
+MOST_COPIES = 50_000
+"""Counted subjects become rows of their own up to this many; beyond it they share rows."""
 
 
 class Preparation:
@@ -74,11 +46,20 @@ class Preparation:
             check_choice("keyword", name, KEYWORDS)
         options = Options(**{name: keywords[name] for name in OPTION_NAMES if name in keywords})
         cohort = Cohort.read(options.frame, outcome_columns(keywords), options.validation)
-        outcome, learned_images = cohort.outcome, options.image is not None and not options.frozen
         given = {name: keywords[name] for name in SETTING_NAMES if name in keywords}
         covariates = cohort.features(options.features, options.image)
-        size = {"rows": len(outcome), "columns": len(covariates) + FROZEN_FEATURES * options.frozen}
-        settings = choose_settings(options.preset, given, **size, images=learned_images)
+        # A fit that the first release began must go on as it began.
+        resumes_first_release = is_of_first_release(options.checkpoint)
+        preset = "default-0.1" if resumes_first_release and options.preset == "default" else options.preset
+        learned_images = options.image is not None and not options.frozen
+
+        # A member must hold out some of the subjects that a row counts, not all of them or none.
+        source, outcome = np.arange(len(cohort.outcome)), cohort.outcome
+        as_before = resumes_first_release or preset == "default-0.1"
+        if options.image is None and not as_before and cohort.is_tally(covariates):
+            source, outcome = expand_counts(outcome, MOST_COPIES)
+        size = Size(len(outcome), len(covariates), options.image is not None, options.frozen)
+        settings = choose_settings(preset, given, size)
         method = build_method(settings, cohort.causes)
         _check_support(settings.method, method, cohort)
 
@@ -91,20 +72,16 @@ class Preparation:
             )
             keys = np.concatenate([images.keys(frame) for frame in cohort.frames])
         names = None if keys is None else image_names(keys)
-        hashes = fingerprints(x, outcome, names)
+        hashes = fingerprints(x, cohort.outcome, names)
         if images is not None and keys is not None and options.frozen:
-            rows = len(cohort.frames[0])
-            images, features = images.freeze(keys, rows, backbone, options.pretrained, options.seed)
+            frozen = len(cohort.frames[0]), backbone, options.pretrained, options.seed
+            images, features = images.freeze(keys, *frozen, early=preset == "default")
             x, backbone = np.hstack([features, x]), None
 
-        # One order whatever the table's, so that shuffling its rows or changing the unit changes nothing.
         max_time = float(outcome.time.max())
         scaled = scaled_outcome(outcome, max_time)
-        direction = np.random.default_rng(0).standard_normal((x.shape[1],), np.float32)
-        projection = np.einsum("ij,j->i", x, direction)  # Unlike BLAS, it rounds a row the same anywhere.
-        ties = [] if names is None else [np.array(names)]
-        order = np.lexsort((*ties, scaled.weight, scaled.entry, projection, scaled.event, scaled.time))
-        x, scaled, self._keys = x[order], scaled[order], np.zeros(0) if keys is None else keys[order]
+        order = _fixed_order(x, source, scaled, names)
+        x, scaled, self._keys = x[source[order]], scaled[order], np.zeros(0) if keys is None else keys[order]
 
         stream, pretrained = None, {}
         if images is not None and learned_images:
@@ -113,39 +90,71 @@ class Preparation:
             if options.pretrained is not None:
                 weights = load_resnet18(options.pretrained, images.channels)
                 pretrained = {name: {"backbone": {"images": part}} for name, part in weights.items()}
-        held_out = None if options.validation is None else order >= len(cohort.frames[0])
+        held_out = None if options.validation is None else source[order] >= len(cohort.frames[0])
+        members = _members(scaled, held_out, settings.ensemble, options.seed, method)
+        constants, self._anchor_fit = method.constants(scaled), None
+        if isinstance(method, AnchoredQSurv):
+            evidence = reweighted(scaled, evidence_weights(outcome, cohort.weighting)[order])
+            # A backbone of the user's own is the whole story of a table.
+            read = encoder if options.backbone is None or options.image is not None else None
+            self._anchor_fit = AnchorFit(read, x, evidence, constants, members, cohort.causes)
+            constants = self._anchor_fit.constants
         self.run = Run(
             build_network(settings, method, backbone, images=learned_images),
             method,
             settings,
             x,
             scaled,
-            _float32(method.constants(scaled)),
-            _members(scaled, held_out, settings.ensemble, options.seed, method),
+            _float32(constants),
+            members,
             stream,
             pretrained,
             learned_images if options.data_parallel is None else options.data_parallel,
         )
         if options.checkpoint is not None:
             folder = Path(options.checkpoint).expanduser()
-            self.run = replace(self.run, checkpoint=folder, fingerprint=self._fingerprint(options.backbone))
+            self.run = replace(
+                self.run,
+                checkpoint=folder,
+                fingerprint=self._fingerprint(options.backbone),
+                first_release=resumes_first_release,
+            )
         parts = cohort.columns, encoder, cohort.follow_up, max_time, settings
         self._untrained = Model(*parts, (), images, options.backbone, np.unique(hashes), cohort.reading)
 
     def model(self, results: list[Trained]) -> Model:
-        return replace(self._untrained, _members=tuple(map(self._member, results)))
+        fit = self._anchor_fit
+        constants = (
+            map(self._calibrated, results) if fit is None else fit.join(self._series(results, fit.rows))
+        )
+        members = tuple(
+            each._asdict() | {"constants": _float32(own)}
+            for each, own in zip(results, constants, strict=True)
+        )
+        return replace(self._untrained, _members=members, _anchor=fit and fit.anchor)
 
-    def _member(self, trained: Trained) -> dict[str, Any]:
-        run, images = self.run, self._untrained._images if self.run.images else None
-        member = {"variables": trained.variables, "constants": run.constants}
+    def _calibrated(self, trained: Trained) -> Constants:
+        run = self.run
 
-        def masses() -> Any:
-            on_device = jax.device_put(member)
-            for block, rows in input_blocks(run.x, images, self._keys):
-                yield np.asarray(member_pieces(run.network, run.method, on_device, block).mass).T[:rows]
+        def masses() -> Iterator[Any]:
+            member = jax.device_put({"variables": trained.variables, "constants": run.constants})
+            for block, rows in self._blocks(slice(None)):
+                yield np.asarray(member_pieces(run.network, run.method, member, block).mass).T[:rows]
 
-        constants = _float32(run.method.calibrate(run.constants, run.outcome, masses()))
-        return member | {"constants": constants, "history": trained.history, "best_epoch": trained.best_epoch}
+        return run.method.calibrate(run.constants, run.outcome, masses())
+
+    def _series(self, results: list[Trained], chosen: Any) -> list[Floats]:
+        variables = jax.device_put([each.variables for each in results])
+        blocks = [
+            [np.asarray(member_series(self.run.network, own, block))[:rows] for own in variables]
+            for block, rows in self._blocks(chosen)
+        ]
+        return [np.concatenate(parts, dtype=float) for parts in zip(*blocks, strict=True)]
+
+    def _blocks(self, chosen: Any) -> Iterator[tuple[Any, int]]:
+        if self.run.images is None:
+            return input_blocks(self.run.x[chosen])
+        return input_blocks(self.run.x[chosen], self._untrained._images, self._keys[chosen])
 
     def _fingerprint(self, backbone: Any) -> str:
         run = self.run
@@ -162,6 +171,14 @@ class Preparation:
         }
         shapes = run.images and run.images.shape, describe(backbone)
         return digest([details, shapes], arrays | weights)
+
+
+def _fixed_order(x: Any, source: Any, outcome: Outcome, names: list[str] | None) -> Any:
+    """By time, and then in one order whatever the table's, so that shuffling its rows changes nothing."""
+    direction = np.random.default_rng(0).standard_normal((x.shape[1],), np.float32)
+    projection = np.einsum("ij,j->i", x, direction)[source]  # Unlike BLAS, it rounds a row the same anywhere.
+    ties = [] if names is None else [np.array(names)]
+    return np.lexsort((*ties, outcome.weight, outcome.entry, projection, outcome.event, outcome.time))
 
 
 def _float32(constants: dict[str, Any]) -> dict[str, Any]:

@@ -1,6 +1,6 @@
 """The default rules, and the paper's settings."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 from qsurv_jax.errors import check_choice
 from qsurv_jax.settings import Settings
@@ -16,17 +16,46 @@ PAPER: dict[str, dict[str, Any]] = {
         "schedule": "constant",
     },
 }
-PRESETS = ("default", *PAPER)
+PRESETS = ("default", "default-0.1", *PAPER)
 
 
-def choose_settings(preset: str, given: dict[str, Any], *, rows: int, columns: int, images: bool) -> Settings:
+FROZEN_FEATURES = 512
+
+
+class Size(NamedTuple):
+    """What the default rules go by."""
+
+    rows: int
+    covariates: int
+    images: bool = False
+    frozen: bool = False
+
+    @property
+    def learned_images(self) -> bool:
+        return self.images and not self.frozen
+
+
+def choose_settings(preset: str, given: dict[str, Any], size: Size) -> Settings:
     """The preset's settings for data of this size, with those that the user gave in their place."""
     check_choice("preset", preset, PRESETS)
-    chosen = _default_rules(rows, columns, images) if preset == "default" else PAPER[preset]
+    if preset in PAPER:
+        return Settings(**PAPER[preset] | given)
+    chosen = _rules_by_size(size.rows, size.covariates + FROZEN_FEATURES * size.frozen, size.learned_images)
+    if preset == "default" and given.get("method", "qsurv") == "qsurv" and given.get("anchor", True):
+        chosen |= _anchored_rules(size, chosen["patience"])
     return Settings(**chosen | given)
 
 
-def _default_rules(rows: int, columns: int, images: bool) -> dict[str, Any]:
+def _anchored_rules(size: Size, patience: int) -> dict[str, Any]:
+    model = {"anchor": True, "cosines": 12, "smoothness": 0, "baseline": False}
+    if size.learned_images:
+        return model | {"patience": 4, "averaging": 1}
+    # A linear path from hundreds of image features overfits before the layers have learnt anything.
+    return model | {"patience": min(patience, 10), "skip": not size.frozen}
+
+
+def _rules_by_size(rows: int, columns: int, images: bool) -> dict[str, Any]:
+    """Those of release 0.1, on which its preset and every method but QSurv still rest."""
     model = {
         "scaling": "power",
         "activation": "silu",

@@ -5,6 +5,7 @@ from typing import Any
 
 import flax.linen as nn
 
+from qsurv_jax.anchoring.anchor import Anchor
 from qsurv_jax.data.cells import from_plain, to_plain
 from qsurv_jax.data.encoding import Encoder
 from qsurv_jax.data.outcomes import OutcomeColumns
@@ -15,7 +16,8 @@ from qsurv_jax.outcome import Outcome
 from qsurv_jax.settings import Settings
 from qsurv_jax.storage import read_bundle, write_bundle
 
-KIND, VERSION = "model", 1
+KIND, VERSION = "model", 2
+"""Version 2 adds the anchor, and settings and options whose defaults are what version 1 did."""
 
 
 def write_model(path: str | os.PathLike[str], model: dict[str, Any]) -> None:
@@ -37,6 +39,7 @@ def write_model(path: str | os.PathLike[str], model: dict[str, Any]) -> None:
         "outcome": vars(model["outcome"]),
         "fingerprints": model["_fingerprints"],
         "frozen": images.frozen if images else {},
+        "anchor": model["_anchor"].to_arrays() if model["_anchor"] else {},
     }
     write_bundle(path, KIND, VERSION, details, arrays)
 
@@ -72,4 +75,5 @@ def read_model(
         "_backbone": backbone,
         "_fingerprints": arrays["fingerprints"],
         "_reading": details["reading"],
+        "_anchor": Anchor.from_arrays(arrays["anchor"]) if "anchor" in arrays else None,
     }

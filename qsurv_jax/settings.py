@@ -20,9 +20,11 @@ CHOICES: dict[str, tuple[Any, ...]] = {
     "skip": (False, True),
     "warp": (False, True),
     "baseline": (False, True),
+    "anchor": (False, True),
 }
 WHOLE_RANGES = {
     "bumps": (0, 32),
+    "cosines": (0, 32),
     "rank": (1, 4096),
     "time_width": (1, 4096),
     "time_points": (2, 256),
@@ -46,6 +48,7 @@ class Settings:
 
     Attributes:
         method: `qsurv`, `coxcc`, `coxtime`, `deephit`, `nnet`, `mdn`, `desurv` or `soden`.
+        anchor: Whether QSurv's network learns only the departure from a penalised Cox model.
         scaling: Numeric covariates are `standard`ised, or first made less skewed by a `power` transform.
         bumps: The number of learned bumps that reshape each covariate before the MLP; 0 for none.
         hidden: The widths of the backbone's layers.
@@ -54,6 +57,7 @@ class Settings:
         skip: Whether the head also sees the covariates themselves, as a linear path.
         conditioning: How time enters the head: `lora`, `film` or `concat`.
         rank: Time-LoRA's rank.
+        cosines: Time-LoRA's gates are cosines of time, of up to this many half-periods; 0 for the paper's.
         time_width, time_activation: The time network's width and activation.
         time_embedding: The time network reads the `scalar`, or its `time2vec` features.
         time_points: The number of points in the time table; None for the paper's direct form.
@@ -73,6 +77,7 @@ class Settings:
     """
 
     method: str = "qsurv"
+    anchor: bool = False
     scaling: str = "standard"
     bumps: int = 0
     hidden: tuple[int, ...] = (32, 32)
@@ -81,6 +86,7 @@ class Settings:
     skip: bool = False
     conditioning: str = "lora"
     rank: int = 32
+    cosines: int = 0
     time_width: int = 64
     time_activation: str = "tanh"
     time_embedding: str = "scalar"

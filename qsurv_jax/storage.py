@@ -33,7 +33,7 @@ def check_destination(path: str | os.PathLike[str], kind: str) -> None:
     if not target.exists():
         return
     names = {entry.name for entry in target.iterdir()} - {".DS_Store"} if target.is_dir() else None
-    if names is None or (names and not (names <= {f"{kind}.json", ARRAYS} and _claims_to_be(target, kind))):
+    if names is None or (names and not (names <= {f"{kind}.json", ARRAYS} and stored_version(target, kind))):
         raise InputError(
             f"{target} exists and holds something other than a saved {kind}, so it was left as it is. "
             "Choose another path."
@@ -87,6 +87,14 @@ def read_bundle(path: str | os.PathLike[str], kind: str, version: int) -> tuple[
     return saved["details"], traverse_util.unflatten_dict(traverse_util.flatten_dict(stored) | empty)
 
 
+def stored_version(folder: Path, kind: str) -> int | None:
+    """None if the header cannot be read; `read_bundle` says why."""
+    try:
+        return _header(folder, kind).get("version")
+    except (OSError, ValueError):
+        return None
+
+
 def _checksum(folder: Path, content: Tree) -> str:
     text = json.dumps([content[part] for part in ("details", "empty", "files")], sort_keys=True)
     checksum = hashlib.sha256(text.encode())
@@ -101,13 +109,6 @@ def _header(folder: Path, kind: str) -> Tree:
     if not isinstance(saved, dict) or saved.get("format") != f"qsurv-jax {kind}":
         raise InputError(f"{folder} is not a saved {kind}: its {kind}.json is damaged, or another program's.")
     return saved
-
-
-def _claims_to_be(folder: Path, kind: str) -> bool:
-    try:
-        return bool(_header(folder, kind))
-    except (OSError, ValueError):
-        return False
 
 
 def _checkpointer() -> Any:

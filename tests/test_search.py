@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import qsurv_jax as qs
-from qsurv_jax.search import _draw
+from qsurv_jax.search.paper import draw
 from tests.cohorts import call, cohort
 
 TRAIN, VALIDATION = cohort(), cohort(200, seed=1)
@@ -49,7 +49,7 @@ def test_by_default_a_fifth_validates_and_trials_resume_from_checkpoints(tmp_pat
 
 
 def test_the_draws_cover_the_papers_space():
-    draws = pd.DataFrame([_draw(0, trial, images=False) for trial in range(300)])
+    draws = pd.DataFrame([draw(0, trial, images=False) for trial in range(300)])
     assert set(draws.hidden) == {(width,) * depth for width in (32, 64, 128, 256) for depth in (2, 3, 4)}
     assert set(draws.batch_size) == {64, 128, 256}
     assert set(draws.dropout) == {0, 0.1, 0.3, 0.5}

@@ -16,7 +16,7 @@ from qsurv_jax.evaluation.sample import check_one_event_each
 from qsurv_jax.evaluation.tables import Protocol, Request, score
 from qsurv_jax.fitting import fit_many
 from qsurv_jax.methods import METHODS
-from qsurv_jax.preparation import KEYWORDS
+from qsurv_jax.options import KEYWORDS
 
 REFUSED = {
     "method": "Name the methods with `methods=` / `--methods`.",

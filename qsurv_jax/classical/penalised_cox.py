@@ -14,23 +14,24 @@ from qsurv_jax.classical.partial_likelihood import PartialLikelihood, Point
 from qsurv_jax.classical.posterior import Posterior, expand_about
 from qsurv_jax.classical.terms import Terms
 
-EXPECTED_VARIANCE = np.array([0.5, 0.05])
+EXPECTED_VARIANCE = np.array([0.25, 0.02])
 """Of the log relative risk, from the linear terms and from the splines, before any data are seen."""
-LEVEL_WEIGHT = 1.0
+LEVEL_WEIGHT = 3.0
 """That expectation counts as this many well-determined coefficients."""
-TAIL = 4.0
+TAIL = 10.0
 """The prior is Student's, with these degrees of freedom."""
-ROUNDS, UPDATES, HALVINGS = 30, 4, 30
-TOLERANCE = 0.003
+ROUNDS, UPDATES, HALVINGS, CONJUGATE_STEPS = 30, 3, 30, 8
+TOLERANCE = 0.01
 """For the root mean square change in the rows' log relative risks."""
 
 
 class PenalisedFit(NamedTuple):
-    """The coefficients, their priors' variances, and the likelihood there."""
+    """The coefficients, their priors' variances, the likelihood there, and the last step's posterior."""
 
     coefficients: Floats
     variance: Floats
     point: Point
+    posterior: Posterior | None = None
 
 
 def fit_penalised(z: Floats, terms: Terms, likelihood: PartialLikelihood) -> PenalisedFit:
@@ -43,10 +44,48 @@ def fit_penalised(z: Floats, terms: Terms, likelihood: PartialLikelihood) -> Pen
             variance = prior.variance()
             posterior = posterior_given(variance)
             prior.update(posterior)
-        before, fit = fit, _toward(posterior.mode, fit._replace(variance=variance), z)
+        before, fit = fit, _toward(posterior.mode, fit._replace(variance=variance, posterior=posterior), z)
         if np.std(fit.point.risk - before.point.risk) < TOLERANCE:
             break
     return fit
+
+
+def left_out_risks(fit: PenalisedFit, z: Floats) -> Floats:
+    """Each row's log relative risk had it been left out, by one Newton step from the whole fit.
+
+    They are as noisy as a new subject's, so a baseline that is fitted to them suits new subjects.
+    """
+    point = fit.point
+    if fit.posterior is None:
+        return point.risk
+    variance = np.einsum("ij,ji->i", z, fit.posterior.covariance_times(z.T))
+    expected = point.likelihood.observed - point.gradient()
+    return point.risk - variance * point.gradient() / np.maximum(1 - variance * expected, 0.1)
+
+
+def refitted(fit: PenalisedFit, z: Floats, point: Point) -> Floats:
+    """The coefficients after one Newton step on some of the rows, whose likelihood is at `point`.
+
+    The step is solved by conjugate gradients, which the whole fit's covariance makes converge at once.
+    """
+    if fit.posterior is None:
+        return fit.coefficients
+
+    def curvature_times(step: Floats) -> Floats:
+        return point.curvature_times((z @ step)[:, None])[:, 0] @ z + step / fit.variance
+
+    coefficients, residual = fit.coefficients, point.gradient() @ z - fit.coefficients / fit.variance
+    direction, size = np.zeros(len(residual)), np.inf
+    for _ in range(CONJUGATE_STEPS):
+        guess = fit.posterior.covariance_times(residual[:, None])[:, 0]
+        before, size = size, float(residual @ guess)
+        if size < 1e-3:  # What is left of the gain in log-likelihood.
+            break
+        direction = guess + size / before * direction
+        bent = curvature_times(direction)
+        length = size / (direction @ bent)
+        coefficients, residual = coefficients + length * direction, residual - length * bent
+    return coefficients
 
 
 class _Prior:
@@ -74,7 +113,7 @@ def _toward(target: Floats, start: PenalisedFit, z: Floats) -> PenalisedFit:
 
     for halvings in range(HALVINGS):
         coefficients = start.coefficients + (target - start.coefficients) / 2**halvings
-        trial = PenalisedFit(coefficients, start.variance, start.point.likelihood.at(z @ coefficients))
+        trial = start._replace(coefficients=coefficients, point=start.point.likelihood.at(z @ coefficients))
         if height(trial) >= height(start):
             return trial
     return start

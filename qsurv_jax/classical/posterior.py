@@ -39,7 +39,7 @@ class _ByColumns(Posterior):
     def __init__(self, information: Floats, pull: Floats, variance: Floats) -> None:
         # On the priors' scale the matrix is well conditioned, however small some variances are.
         scale = np.sqrt(np.outer(variance, variance))
-        inverse = np.linalg.inv(information * scale + np.eye(len(variance)))
+        inverse = _inverse(information * scale + np.eye(len(variance)))
         self._covariance = inverse * scale
         self.mode = self._covariance @ pull
         self.determined = np.clip(1 - np.diag(inverse), 0, 1)
@@ -63,3 +63,15 @@ class _ByRows(Posterior):
     def covariance_times(self, columns: Floats) -> Floats:
         scaled = self._scale[:, None] * columns
         return self._scale[:, None] * (scaled - self._scaled.T @ (self._learnt @ scaled))
+
+
+def _inverse(matrix: Floats) -> Floats:
+    """Of a positive definite matrix. By halves, it is matrix products, and several times quicker than LU."""
+    half = len(matrix) // 2
+    if half < 64:
+        return np.linalg.inv(matrix)
+    first = _inverse(matrix[:half, :half])
+    carried = first @ matrix[:half, half:]
+    second = _inverse(matrix[half:, half:] - matrix[half:, :half] @ carried)
+    corner = -carried @ second
+    return np.block([[first - corner @ carried.T, corner], [corner.T, second]])

@@ -12,7 +12,7 @@ from qsurv_jax.arrays import Floats
 from qsurv_jax.classical.baseline import baseline_knots, piece_sums, product_limit_mass
 from qsurv_jax.classical.linear_cox import RIDGE, fit_cox
 from qsurv_jax.classical.partial_likelihood import PartialLikelihood
-from qsurv_jax.classical.penalised_cox import PenalisedFit, fit_penalised
+from qsurv_jax.classical.penalised_cox import PenalisedFit, fit_penalised, left_out_risks
 from qsurv_jax.classical.ratios import Contrast, Evidence, contrasts
 from qsurv_jax.classical.terms import Terms
 from qsurv_jax.curves import Curves
@@ -131,10 +131,12 @@ def fit_reference(
         if penalised:
             likelihoods = (PartialLikelihood(scaled, scaled.event == cause, efron=True) for cause in causes)
             fits = [fit_penalised(z, terms, likelihood) for likelihood in likelihoods]
+            points = [fit.point.likelihood.at(left_out_risks(fit, z)) for fit in fits]
         else:
             _warn_if_few_events(encoder, scaled, cohort)
             fits = [_unpenalised(z, scaled, cause) for cause in causes]
-        steps = [(fit.point.likelihood.times, np.exp(np.minimum(fit.point.log_jumps, 500))) for fit in fits]
+            points = [fit.point for fit in fits]
+        steps = [(point.likelihood.times, np.exp(np.minimum(point.log_jumps, 500))) for point in points]
         baseline = np.column_stack([piece_sums(*each, knots) for each in steps])
 
     grouped = cohort.columns.subject is not None or cohort.columns.weight is not None

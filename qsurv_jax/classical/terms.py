@@ -1,80 +1,101 @@
-"""The terms of an additive model: each covariate as encoded, and a spline for how a number's effect bends."""
+"""The terms of an additive model: each covariate as encoded, and the ways in which a number's effect bends."""
 
 from dataclasses import dataclass
 from typing import NamedTuple, Self
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.special import ndtr, ndtri
 
 from qsurv_jax.arrays import Floats
+from qsurv_jax.data.covariates import Column
 from qsurv_jax.data.encoding import Encoder
+from qsurv_jax.data.scaling import soft_clip
 from qsurv_jax.splines import natural_spline
 
+GRID_LEVELS = ndtr(np.linspace(-3.2, 3.2, 65))
 KNOT_LEVELS = np.linspace(0.02, 0.98, 9)
 SPLINE_COLUMNS = 4
-MOST_SPLINES = 100
-"""Tables with more numeric covariates get none: they have too few rows for so many shapes."""
+MOST_SHAPES = 100
+"""Tables with more numeric covariates get linear terms alone: they have too few rows for so many shapes."""
 
 
-class Spline(NamedTuple):
-    """The bends of one input: functions of it that are uncorrelated with it, with a total variance of one."""
+class Shapes(NamedTuple):
+    """Functions of one input, as `values` (grid, functions), joined by lines and level beyond the grid."""
 
     input: int
-    knots: Floats
-    mixing: Floats
+    grid: Floats
+    values: Floats
 
-    @classmethod
-    def fit(cls, input: int, values: Floats, weight: Floats) -> "Spline | None":
-        """None if the values are too few to bend."""
-        knots = np.unique(np.quantile(values, KNOT_LEVELS, weights=weight, method="inverted_cdf"))
-        if len(knots) < 3:
-            return None
-        basis = _line_and_bends(values, knots)
-        moments = (basis.T * weight) @ basis / weight.sum()
-        off_line = np.vstack([-np.linalg.solve(moments[:2, :2], moments[:2, 2:]), np.eye(len(knots) - 2)])
-        sizes, shapes = np.linalg.eigh(off_line.T @ moments @ off_line)
-        sizes, shapes = sizes[-SPLINE_COLUMNS:], shapes[:, -SPLINE_COLUMNS:]
-        return cls(input, knots, off_line @ shapes / np.sqrt(sizes.sum())) if sizes.sum() > 1e-12 else None
-
-    def __call__(self, values: Floats) -> Floats:
-        return _line_and_bends(values, self.knots) @ self.mixing
+    def __call__(self, x: NDArray[np.floating]) -> Floats:
+        """From all the inputs to (rows, functions)."""
+        position = np.interp(x[:, self.input], self.grid, np.arange(len(self.grid)))
+        below = np.minimum(position.astype(int), len(self.grid) - 2)
+        return self.values[below] + (position - below)[:, None] * np.diff(self.values, axis=0)[below]
 
 
 @dataclass(frozen=True, eq=False)
 class Terms:
-    """From a model's inputs to the columns of an additive model: the inputs, and then their splines.
+    """From a model's inputs to the columns of an additive model: the inputs, and then their `shapes`.
+
+    A number has two terms. The linear one is of its input and of its untransformed value, since either may be
+    the right scale. The other is a spline of its rank.
 
     Attributes:
-        term: For each column, the number of its term. A category's levels are one term, as are the bends of
-            one number; each term has a penalty of its own.
+        term: For each column, the number of its term, which has a penalty of its own. A category's levels
+            are one term.
         bends: For each term, whether it is a spline.
     """
 
-    splines: tuple[Spline, ...]
+    shapes: tuple[Shapes, ...]
     term: NDArray[np.intp]
     bends: NDArray[np.bool_]
 
     @classmethod
     def fit(cls, encoder: Encoder, x: NDArray[np.float32], weight: Floats, *, splines: bool = True) -> Self:
         """`x` ends with the encoder's inputs. Any before those are each a linear term."""
-        widths, numbers = [1] * (x.shape[1] - encoder.width), []
-        start = len(widths)
+        term, numbers = list(range(x.shape[1] - encoder.width)), {}
         for column in encoder.columns:
+            first = term[-1] + 1 if term else 0
             if column.kind == "numeric":
-                numbers.append(start)
-            widths += [1] * column.width if column.kind == "numeric" else [column.width]
-            start += column.width
-        if not splines or len(numbers) > MOST_SPLINES:
-            numbers = []
-        found = tuple(filter(None, (Spline.fit(at, x[:, at].astype(float), weight) for at in numbers)))
-        bends = np.arange(len(widths) + len(found)) >= len(widths)
-        widths += [spline.mixing.shape[1] for spline in found]
-        return cls(found, np.repeat(np.arange(len(widths)), widths), bends)
+                numbers[len(term)] = column
+            term += range(first, first + column.width) if column.kind == "numeric" else [first] * column.width
+        linear = term[-1] + 1 if term else 0
+        if not splines or len(numbers) > MOST_SHAPES:
+            numbers = {}
+        found = tuple(filter(None, (_shapes(at, column, x, weight) for at, column in numbers.items())))
+        for number, shapes in enumerate(found, linear):
+            term += [term[shapes.input]] + [number] * (shapes.values.shape[1] - 1)
+        return cls(found, np.array(term, np.intp), np.arange(linear + len(found)) >= linear)
 
     def __call__(self, x: NDArray[np.floating]) -> Floats:
-        bends = [spline(x[:, spline.input].astype(float)) for spline in self.splines]
-        return np.hstack([x, *bends], dtype=np.float64)
+        return np.hstack([x, *(shapes(x) for shapes in self.shapes)], dtype=np.float64)
 
 
-def _line_and_bends(values: Floats, knots: Floats) -> Floats:
-    return np.column_stack([np.ones(len(values)), values, natural_spline(values, knots)])
+def _shapes(place: int, column: Column, x: NDArray[np.float32], weight: Floats) -> Shapes | None:
+    """The untransformed number, then a spline that is uncorrelated with the input and has a variance of one.
+
+    None if the values are too few to bend.
+    """
+    known = x[:, place + 1] == 0 if column.missing else slice(None)
+    values, index = np.unique(x[known, place].astype(float), return_inverse=True)
+    share = np.bincount(index, weight[known]) / weight[known].sum()
+    reached = np.cumsum(share)
+    score = ndtri(reached - share / 2)
+
+    def quantiles(levels: Floats) -> NDArray[np.intp]:
+        return np.unique(np.searchsorted(reached[:-1], levels))
+
+    grid, knots = quantiles(GRID_LEVELS), quantiles(KNOT_LEVELS)
+    if len(knots) < 3:
+        return None
+    untransformed = column.decode(values)
+    untransformed -= share @ untransformed
+    untransformed = soft_clip(untransformed / np.sqrt(share @ untransformed**2))
+
+    line, bends = np.column_stack([np.ones(len(values)), values]), natural_spline(score, score[knots])
+    bends = np.column_stack([bends, score])
+    bends -= line @ np.linalg.solve((line.T * share) @ line, (line.T * share) @ bends)
+    sizes, directions = (part[..., -SPLINE_COLUMNS:] for part in np.linalg.eigh((bends.T * share) @ bends))
+    spline = bends[grid] @ directions / np.sqrt(max(sizes.sum(), 1e-12))
+    return Shapes(place, values[grid], np.column_stack([untransformed[grid], spline]))

@@ -26,13 +26,15 @@ def fit(file: Table, out: ModelOut, **flags: Any) -> None:
 def tune(
     file: Table,
     out: ModelOut,
-    trials: Annotated[int, typer.Option(metavar="N", help="How many settings to try.")] = 30,
+    trials: Annotated[
+        int | None, typer.Option(metavar="N", help="How many settings to try: 20, or the paper's 30.")
+    ] = None,
     **flags: Any,
 ) -> None:
     """Search for good settings, and save the best model.
 
-    Prints every trial, best first. A setting given as a flag is fixed, not searched, and the preset is
-    'paper' unless given.
+    It leaves the defaults only on cross-validated evidence; --preset paper runs the paper's search. Prints
+    every trial, the chosen one first. A setting given as a flag is fixed, not searched.
     """
     workspace = Workspace(flags, model_out=out)
     model, table = qs.tune(trials=trials, **workspace.fit_keywords(file, flags))

@@ -14,7 +14,15 @@ from numpy.typing import NDArray
 from qsurv_jax.arrays import Floats, Mask
 from qsurv_jax.data import cells
 from qsurv_jax.data.dates import holds_dates
-from qsurv_jax.data.scaling import Power, fit_power, moments, soft_clip, standardise
+from qsurv_jax.data.scaling import (
+    Power,
+    fit_power,
+    inverse_yeo_johnson,
+    moments,
+    soft_clip,
+    soft_unclip,
+    standardise,
+)
 from qsurv_jax.errors import DataWarning, first_few
 from qsurv_jax.limits import check_limit
 
@@ -83,6 +91,12 @@ class Column:
             where = cells.rows_at(series, absent, values=False)
             message = f"Column {self.name!r} is missing in {where}, as it never was in training."
             warnings.warn(f"{message} The training mean stands in.", DataWarning, stacklevel=4)
+
+    def decode(self, inputs: Floats) -> Floats:
+        """Undo what is not linear in a number's encoding. The result rises in step with the number."""
+        if not self.power:
+            return inputs
+        return inverse_yeo_johnson(soft_unclip(inputs) * self.scale + self.centre, self.power.exponent)
 
     def _encode_categories(self, series: pd.Series, out: NDArray[np.float32]) -> None:
         codes, names = cells.labels(series)

@@ -10,7 +10,7 @@ from qsurv_jax.arrays import Floats
 FARTHEST = 1e4
 SOFT_LIMIT = 5.0
 EXPONENTS = np.arange(-20, 61) / 20
-ORDER_STATISTICS = 256
+ORDER_STATISTICS, STRIDE = 256, 8
 
 
 class Power(NamedTuple):
@@ -57,11 +57,23 @@ def soft_clip(values: Floats) -> Floats:
     return values / np.sqrt(1 + (values / SOFT_LIMIT) ** 2)
 
 
+def soft_unclip(values: Floats) -> Floats:
+    return values / np.sqrt(np.maximum(1 - (values / SOFT_LIMIT) ** 2, 1e-6))
+
+
 def yeo_johnson(values: Floats, exponent: float | Floats) -> Floats:
     """sign(x) ((1 + |x|)^p - 1) / p, where p is the exponent for x >= 0 and 2 minus it below."""
     power = np.where(values >= 0, exponent, 2 - exponent)
     power[power == 0] = 1e-100  # gives the limit, log(1 + |x|), to rounding
     return np.sign(values) * np.expm1(power * np.log1p(np.abs(values))) / power
+
+
+def inverse_yeo_johnson(values: Floats, exponent: float) -> Floats:
+    """Values that rounding has put past the transform's limit come back large, but finite."""
+    power = np.where(values >= 0, exponent, 2 - exponent)
+    power[power == 0] = 1e-100
+    size = np.log1p(np.maximum(power * np.abs(values), 1e-12 - 1)) / power
+    return np.sign(values) * np.expm1(np.minimum(size, np.log1p(FARTHEST)))
 
 
 def fit_power(ordered: Floats) -> Power:
@@ -77,6 +89,12 @@ def fit_power(ordered: Floats) -> Power:
     if np.count_nonzero(np.diff(sample)) < 2:  # two values have no shape to mend
         return Power(median, spread, 1.0)
     log_slope = np.mean(np.sign(sample) * np.log1p(np.abs(sample)))
-    variance = yeo_johnson(sample, EXPONENTS[:, None]).var(axis=1) + np.finfo(float).tiny
-    likelihood = (EXPONENTS - 1) * log_slope - np.log(variance) / 2
-    return Power(median, spread, float(EXPONENTS[likelihood.argmax()]))
+
+    def likeliest(exponents: Floats) -> int:
+        variance = yeo_johnson(sample, exponents[:, None]).var(axis=1) + np.finfo(float).tiny
+        return int(np.argmax((exponents - 1) * log_slope - np.log(variance) / 2))
+
+    # The likelihood is concave, so its peak is within one stride of the best of every few.
+    rough = STRIDE * likeliest(EXPONENTS[::STRIDE])
+    nearby = EXPONENTS[max(rough - STRIDE + 1, 0) : rough + STRIDE]
+    return Power(median, spread, float(nearby[likeliest(nearby)]))

@@ -26,14 +26,19 @@ class Sample:
         rows: The same as follow-up: a subject has several rows only if they are start/stop rows.
         subjects: One row a subject, from the first entry to the last exit.
         fold, subject_fold: The frame that each row, and each subject, is in.
+        recurs: Whether a subject goes on after an event. That is refused, unless `recurrent` allows it.
     """
 
-    def __init__(self, columns: OutcomeColumns, frames: Sequence[pd.DataFrame]) -> None:
+    def __init__(
+        self, columns: OutcomeColumns, frames: Sequence[pd.DataFrame], *, recurrent: bool = False
+    ) -> None:
         for frame in frames:
             check_frame(frame)
         parts = [columns.read(frame) for frame in frames]
         self.columns, self.frames, self.outcome = columns, frames, joined(parts)
-        check_one_event_each(self.outcome, columns)
+        if not recurrent:
+            check_one_event_each(self.outcome, columns)
+        self.recurs = _followed_after_event(self.outcome, columns) > 0
         self.weighting = meaning(self.outcome, columns.weighting)
         self.rows = as_follow_up(self.outcome, columns)
         self.last_rows, self.subjects = by_subject(self.rows)
@@ -44,8 +49,8 @@ class Sample:
     def censoring(self) -> metrics.CensoringModel:
         return metrics.censoring_model(self.subjects)
 
-    def warn_of_doubts(self) -> None:
-        """Of rows that may not be what the scores take them for."""
+    def warn_of_doubts(self, *, own_censoring: bool) -> None:
+        """Of rows that may not be what the scores take them for. `own_censoring` is whether they use `censoring`."""
         columns, outcome = self.columns, self.outcome
         if columns.subject is None and _rows_continue(outcome):
             warn(
@@ -53,7 +58,9 @@ class Sample:
                 "is scored as a subject of its own, censored where it ends, which distorts IBS, AUC and the "
                 "intervals. Name the column that says whose row it is, with `subject=` / `--subject`."
             )
-        elif np.all(np.greater(entry_effect(self.subjects, self.censoring.since_entry), (0.5, 4))):
+        elif own_censoring and np.all(
+            np.greater(entry_effect(self.subjects, self.censoring.since_entry), (0.5, 4))
+        ):
             warn(
                 f"Censoring depends on {columns.entry!r} in a way that the censoring weights miss, so IBS, "
                 "IBLL, AUC and the Brier score may be biased. Score groups of similar entry apart."
@@ -83,16 +90,20 @@ class Weighted:
 
 def check_one_event_each(outcome: Outcome, columns: OutcomeColumns) -> None:
     """Refuse start/stop rows that go on after an event."""
-    if columns.entry is None or columns.subject is None:
-        return
-    goes_on = outcome.event > 0
-    goes_on[by_subject(outcome)[0]] = False
-    if count := len(np.unique(outcome.subject[goes_on])):
+    if count := _followed_after_event(outcome, columns):
         raise InputError(
             f"Column {columns.subject!r} has {count:,} subject(s) followed on after an event. Concordance, "
             "IBS, AUC and calibration describe one event a subject, so they cannot score recurrent events. "
             "To score the first event, keep each subject's rows up to it."
         )
+
+
+def _followed_after_event(outcome: Outcome, columns: OutcomeColumns) -> int:
+    if columns.entry is None or columns.subject is None:
+        return 0
+    goes_on = outcome.event > 0
+    goes_on[by_subject(outcome)[0]] = False
+    return len(np.unique(outcome.subject[goes_on]))
 
 
 def _rows_continue(outcome: Outcome) -> bool:

@@ -105,7 +105,7 @@ def score(
         leaders[0].causes,
         request.protocol == "paper",
     )
-    sample.warn_of_doubts()
+    sample.warn_of_doubts(own_censoring=not paper)
     horizons = _horizons(leaders, sample, request)
     names = PAPER_METRICS if paper else METRICS
     kind: Any = PaperScorer if paper else partial(Scorer, harrell=baseline is None)

@@ -16,6 +16,7 @@ from qsurv_jax.methods.base import Constants
 from qsurv_jax.methods.clock import clock
 from qsurv_jax.methods.continuous import piece_nodes
 from qsurv_jax.outcome import Outcome
+from qsurv_jax.splines import cubic_b_splines, fit_poisson
 
 INTERVALS = 24
 STIFFNESSES = np.geomspace(10, 1e-3, 7)
@@ -24,7 +25,6 @@ MARGIN = 2.0
 """The log-evidence by which a suppler spline must beat a stiffer one."""
 SLOPE_WEIGHT = 0.02
 """Of the integrated squared slope. It keeps the slope finite when the few events all come first or last."""
-NEWTON_STEPS = 100
 
 
 def refit_baseline(
@@ -39,7 +39,7 @@ def refit_baseline(
         observed = np.bincount(piece, events, len(expected)).astype(np.float64)
         # Coarser than the event times, or times rounded to whole years would each raise a peak.
         intervals = int(np.clip(np.count_nonzero(observed) // 2, 1, INTERVALS))
-        basis = _cubic_splines(nodes, intervals)
+        basis = cubic_b_splines(nodes, intervals)
         factors.append(basis @ _stiffest(basis.mean(axis=0), observed, expected))
     return np.stack(factors, axis=1)
 
@@ -58,12 +58,6 @@ def expected_events(knots: Floats, outcome: Outcome, masses: Iterable[NDArray[An
     return total
 
 
-def _cubic_splines(at: Floats, intervals: int) -> Floats:
-    """Uniform cubic B-splines on [0, 1], along a new last axis. SciPy's would slow every import."""
-    distance = np.abs(at[..., None] * intervals - np.arange(-1, intervals + 2))
-    return (np.maximum(2 - distance, 0) ** 3 - 4 * np.maximum(1 - distance, 0) ** 3) / 6
-
-
 def _stiffest(basis: Floats, observed: Floats, expected: Floats) -> Floats:
     """The coefficients of the stiffest spline whose evidence is within `MARGIN` of the best."""
     size = basis.shape[1]
@@ -76,24 +70,8 @@ def _stiffest(basis: Floats, observed: Floats, expected: Floats) -> Floats:
     fits, evidence = [], []
     for stiffness in STIFFNESSES:
         precision = 2 * (stiffness * curvature.T @ curvature + SLOPE_WEIGHT * slope.T @ slope) / intervals
-        coefficients, peak = _laplace(basis, observed, expected, precision, coefficients)
+        coefficients, peak = fit_poisson(basis, observed, expected, precision, coefficients)
         fits.append(coefficients)
         # The prior leaves the level free, which is its first eigenvalue.
         evidence.append(peak + np.log(np.linalg.eigvalsh(precision)[1:]).sum() / 2)
     return fits[int(np.argmax(np.array(evidence) >= max(evidence) - MARGIN))]
-
-
-def _laplace(
-    basis: Floats, observed: Floats, expected: Floats, precision: Floats, start: Floats
-) -> tuple[Floats, float]:
-    """The mode of a Poisson likelihood times a normal prior, and Laplace's log-integral about it."""
-    mode = start
-    for _ in range(NEWTON_STEPS):
-        fitted = expected * np.exp(basis @ mode)
-        information = (basis.T * fitted) @ basis + precision
-        step = np.linalg.solve(information, (observed - fitted) @ basis - precision @ mode)
-        if (length := np.abs(step).max()) < 1e-6:
-            break
-        mode = mode + step / max(length, 1)  # Further than this, an exponential is far from its parabola.
-    height = observed @ basis @ mode - fitted.sum() - mode @ precision @ mode / 2
-    return mode, height - np.linalg.slogdet(information)[1] / 2

@@ -37,6 +37,17 @@ def clock_constants(outcome: Outcome, warp: bool) -> Constants:
     return {"bend": bends[np.argmax(fits >= fits.max() - SLACK)]}
 
 
+def even_clock_constants(outcome: Outcome) -> Constants:
+    """The `bend` that spreads the events most evenly between the first of them and the last."""
+    times = outcome.time[(outcome.event > 0) & (outcome.time > 0)]
+    levels = np.linspace(0.01, 0.99, 50)
+    quantiles = np.quantile(times if len(times) else [1.0], levels)
+    bends = np.geomspace(STRAIGHTEST, 1 / quantiles[len(levels) // 4], CANDIDATES)
+    readings = np.log1p(bends[:, None] * quantiles)
+    spread = (readings - readings[:, :1]) / np.maximum(np.ptp(readings, axis=1, keepdims=True), 1e-12)
+    return {"bend": bends[np.argmin(np.abs(spread - levels).sum(axis=1))]}
+
+
 def clock(times: Any, constants: Constants, xp: Any = jnp) -> Any:
     if "bend" not in constants:
         return times

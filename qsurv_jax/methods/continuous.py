@@ -52,4 +52,10 @@ def hazard_pieces(output: Any, constants: Constants, link: str) -> Pieces:
         log_hazard(output, constants, link, clock(times, constants)) + log_pace(times, constants) + baseline
         for times, baseline in zip(piece_nodes(knots), constants.get("baseline", (0, 0)), strict=True)
     )
-    return Pieces(jnp.diff(knots) * (jnp.exp(early) + jnp.exp(late)) / 2, tilt_through(early, late))
+    return pieces_through(early, late, knots)
+
+
+def pieces_through(log_early: Array, log_late: Array, knots: Array) -> Pieces:
+    """Of a hazard with these values at `piece_nodes`."""
+    mass = jnp.diff(knots) * (jnp.exp(log_early) + jnp.exp(log_late)) / 2
+    return Pieces(mass, tilt_through(log_early, log_late))

@@ -9,6 +9,7 @@ from typing import Any
 
 import flax.linen as nn
 import jax.numpy as jnp
+import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Array, Float
 
@@ -17,6 +18,7 @@ from qsurv_jax.networks.table import chebyshev_points, interpolate
 from qsurv_jax.networks.time import TimeNetwork
 
 Embedding = Float[Array, "n width"]
+WAVE_HEIGHT = 3.0
 
 
 class LinearHead(nn.Module):
@@ -62,8 +64,7 @@ def _folded(network: TimeNetwork, variables: Any, static: Array, gated: Array, t
     gates = gated.shape[-1]
     emitted: Any = network.apply(variables, times, gates + static.shape[-1])
     gate, bias = 1 + emitted[..., :gates], emitted[..., gates:]
-    varying = jnp.einsum("nog,tg->not" if times.ndim == 1 else "nog,ntg->not", gated, gate)
-    return static[..., None] + varying + jnp.swapaxes(bias, -1, -2)
+    return static[..., None] + _gated_sum(gated, gate) + jnp.swapaxes(bias, -1, -2)
 
 
 class LoRAHead(TimeHead):
@@ -71,19 +72,38 @@ class LoRAHead(TimeHead):
 
     The last layer is linear, so it folds into `a(x) + c(x) . s(t) + b(t)` with `c = (U'w) * (Vh)`, and no
     (rows, nodes, width) tensor is ever made. `U` starts at zero and `s` near one.
+
+    That start is a saddle: while `s` is flat, `U` has no gradient toward an effect that changes with time.
+    With `cosines`, `s` is fixed cosines of time instead, of up to that many half-periods and most of them
+    slow. There is then no time network and no `b(t)`, and `f` starts at zero.
     """
 
     rank: int = 16
+    cosines: int = 0
 
     @nn.compact
     def __call__(self, embedding: Embedding) -> Partial:
         inputs = embedding.shape[-1]
-        base, base_bias = affine(self, "base", inputs, self.width)
+        base = parameter(self, "base_kernel", (inputs, self.width), inputs, gain=not self.cosines)
+        base_bias = parameter(self, "base_bias", (self.width,), inputs, gain=not self.cosines)
         readout, readout_bias = affine(self, "output", self.width, self.outputs)
         down = parameter(self, "down", (inputs, self.rank), inputs)
         up = self.param("up", nn.initializers.zeros, (self.rank, self.width), jnp.float32)
         static = embedding @ (base @ readout) + (base_bias @ readout + readout_bias)
-        return self._fold(static, matmul(embedding, down)[:, None] * (up @ readout).T)
+        gated = matmul(embedding, down)[:, None] * (up @ readout).T
+        if self.cosines:
+            return self._tabulated(Partial(partial(_waves, self.cosines), static, gated))
+        return self._fold(static, gated)
+
+
+def _waves(highest: int, static: Array, gated: Array, times: Array) -> Array:
+    half_periods = np.round(np.geomspace(1, highest, gated.shape[-1]))
+    gate = WAVE_HEIGHT / np.sqrt(half_periods) * jnp.cos(np.pi * half_periods * times[..., None])
+    return static[..., None] + _gated_sum(gated, gate)
+
+
+def _gated_sum(gated: Array, gate: Array) -> Array:
+    return jnp.einsum("nog,tg->not" if gate.ndim == 2 else "nog,ntg->not", gated, gate)
 
 
 class FiLMHead(TimeHead):

@@ -90,14 +90,34 @@ class ResNet18(nn.Module):
                 f"ResNet18 needs images of shape (rows, height, width, channels), not {images.shape}. "
                 "For grey images, add the last axis with images[..., None]."
             )
-        x = jnp.asarray(images, jnp.float32)
-        if mask is not None:
-            x = jnp.where(mask[:, None, None, None], x, 0)  # a NaN there would reach the kernel's gradient
-        x = Convolution(WIDTHS[0], 7, 2, name="conv1")(x)
-        x = BatchNorm(name="bn1")(x, train=train, mask=mask, axis_name=axis_name)
-        x = nn.relu(max_pool(x))  # the two commute, and this order rectifies a quarter of the values
-        for layer, width in enumerate(WIDTHS, start=1):
-            for index, stride in enumerate((1 if layer == 1 else 2, 1)):
-                block = Block(width, stride, name=f"layer{layer}_{index}")
-                x = block(x, train=train, mask=mask, axis_name=axis_name)
-        return x.mean(axis=(1, 2))
+        return _maps(images, WIDTHS, train, mask, axis_name).mean(axis=(1, 2))
+
+
+class EarlyResNet18(nn.Module):
+    """512 features from ResNet-18's second stage: its means over each quarter of the image.
+
+    On a small image the last stage sees mostly padding, and has one cell. Weights trained on large images
+    keep far more of it here. This takes `ResNet18`'s variables, and cannot be trained.
+    """
+
+    @nn.compact
+    def __call__(self, images: Float[Array, "n height width channels"]) -> Float[Array, "n 512"]:
+        maps = _maps(images, WIDTHS[:2], False, None, None)
+        quarters = (part for half in jnp.array_split(maps, 2, 1) for part in jnp.array_split(half, 2, 2))
+        return jnp.concatenate([quarter.mean(axis=(1, 2)) for quarter in quarters], axis=-1)
+
+
+def _maps(
+    images: Array, widths: tuple[int, ...], train: bool, mask: Array | None, axis_name: str | None
+) -> Maps:
+    x = jnp.asarray(images, jnp.float32)
+    if mask is not None:
+        x = jnp.where(mask[:, None, None, None], x, 0)  # a NaN there would reach the kernel's gradient
+    x = Convolution(WIDTHS[0], 7, 2, name="conv1")(x)
+    x = BatchNorm(name="bn1")(x, train=train, mask=mask, axis_name=axis_name)
+    x = nn.relu(max_pool(x))  # the two commute, and this order rectifies a quarter of the values
+    for layer, width in enumerate(widths, start=1):
+        for index, stride in enumerate((1 if layer == 1 else 2, 1)):
+            block = Block(width, stride, name=f"layer{layer}_{index}")
+            x = block(x, train=train, mask=mask, axis_name=axis_name)
+    return x

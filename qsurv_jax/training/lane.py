@@ -1,5 +1,6 @@
 """The host's record of one member in training, which is also what a checkpoint holds."""
 
+import os
 import shutil
 from pathlib import Path
 from typing import Any
@@ -11,13 +12,23 @@ from jax.experimental import multihost_utils
 from numpy.typing import NDArray
 
 from qsurv_jax.errors import InputError
-from qsurv_jax.storage import read_bundle, write_bundle
+from qsurv_jax.storage import read_bundle, stored_version, write_bundle
 from qsurv_jax.training.plan import Planner
 from qsurv_jax.training.run import Run, Trained
 from qsurv_jax.training.trainer import Controls, State, Trainer, initial_variables
 
-KIND, VERSION = "checkpoint", 1
+KIND, VERSION = "checkpoint", 2
+"""Version 2 holds the same as version 1. The number says which release's default rules the fit follows."""
 TABLE_VALIDATION_ROWS = 256
+
+
+def is_of_first_release(folder: str | os.PathLike[str] | None) -> bool:
+    """Whether a folder has checkpoints of version 1, a fit's own or those of a search's trials."""
+    if folder is None:
+        return False
+    patterns = (f"{trial}member-*/epoch-*/{KIND}.json" for trial in ("", "trial-*/"))
+    headers = (header for pattern in patterns for header in Path(folder).expanduser().glob(pattern))
+    return any(stored_version(header.parent, KIND) == 1 for header in headers)
 
 
 class Lane:
@@ -65,7 +76,13 @@ class Lane:
             stale = self._saved()
             arrays = {"state": serialization.to_state_dict(state), "history": self.history}
             target = self._folder / f"epoch-{len(self.history) - 1:09d}"
-            write_bundle(target, KIND, VERSION, {"fingerprint": self.run.fingerprint}, arrays)
+            write_bundle(
+                target,
+                KIND,
+                1 if self.run.first_release else VERSION,
+                {"fingerprint": self.run.fingerprint},
+                arrays,
+            )
             for path in stale:
                 shutil.rmtree(path)
 

@@ -40,6 +40,7 @@ class Run:
         pretrained: Variables that replace the initial ones of the same names.
         data_parallel: True spreads each batch over this host's devices, and "hosts" over every host's.
         fingerprint: Identifies the data and settings, so that a checkpoint never resumes another fit.
+        first_release: Whether it resumes checkpoints of version 1, and so writes that version.
     """
 
     network: Network
@@ -54,6 +55,7 @@ class Run:
     data_parallel: bool | str = False
     checkpoint: Path | None = None
     fingerprint: str = ""
+    first_release: bool = False
 
     @property
     def batch_size(self) -> int:

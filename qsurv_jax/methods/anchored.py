@@ -1,0 +1,101 @@
+"""QSurv as the default preset has it: a network whose departure from an anchor is shrunk after training."""
+
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from qsurv_jax.arrays import Floats
+from qsurv_jax.likelihood import exit_and_integral, row_nll
+from qsurv_jax.methods.base import Batch, Constants, Pieces
+from qsurv_jax.methods.clock import clock, even_clock_constants, smooth_knots
+from qsurv_jax.methods.continuous import clock_interval, piece_nodes, pieces_through
+from qsurv_jax.methods.qsurv import QSurv
+from qsurv_jax.outcome import Outcome
+
+BOUND = 6.0
+"""The network's log relative hazard is softly kept within this."""
+CELLS = 32
+"""A log relative hazard is a series of this many cosines over the span, from its values in as many cells."""
+EDGE_SHARE, EDGE_EVENTS = 0.005, 3
+"""The span leaves out this many events at either end. Outside it, relative hazards stay as they are."""
+PENALISED_WAVES = 12
+
+
+@dataclass(frozen=True)
+class AnchoredQSurv(QSurv):
+    """The network gives a log relative hazard. `anchoring` completes the constants.
+
+    For training they need `baseline_table`, the log-hazard at even readings of the clock. For prediction they
+    need `baseline`, the log-hazard at `piece_nodes`; the `centre` and the `kept` share of the departure's
+    series; and the `anchor`'s series for the rows in hand.
+    """
+
+    # It reaches training through the constants, so that the trials of a search share a program.
+    shrinkage: float = field(default=0.0, compare=False)
+
+    def constants(self, outcome: Outcome) -> Constants:
+        constants = even_clock_constants(outcome) if self.warp else {}
+        events = outcome.time[outcome.event > 0]
+        edge = min(max(EDGE_SHARE, EDGE_EVENTS / len(events)), 0.1)
+        first, last = clock(np.quantile(events, [edge, 1 - edge]), constants, np)
+        constants |= {"knots": smooth_knots(constants), "span": (first, last) if first < last else (0, 1)}
+        # Noise pulls on a wave as the root of the number of events, so the penalty must too.
+        return constants | {"sparsity": self.shrinkage * np.sqrt(len(events)) / len(outcome)}
+
+    def loss(self, output: Any, batch: Batch, constants: Constants) -> Array:
+        at = partial(_log_hazard, output, constants)
+        return row_nll(*exit_and_integral(at, *clock_interval(batch, constants), self.nodes), batch.event)
+
+    def penalty(self, output: Any, batch: Batch, constants: Constants) -> Array | float:
+        """A group lasso on how far the rows differ in each cosine. It silences noise, and spares a signal."""
+        waves = output(jnp.asarray(cell_middles())) @ as_series(np.eye(CELLS))[:, 1 : PENALISED_WAVES + 1]
+        share = batch.weight / jnp.sum(batch.weight)
+        variance = jnp.tensordot(share, (waves - jnp.tensordot(share, waves, 1)) ** 2, 1)
+        return constants["sparsity"] * jnp.sum(jnp.sqrt(variance + 1e-4))
+
+    def pieces(self, output: Any, constants: Constants) -> Pieces:
+        departure = network_series(output) - constants["centre"] - constants["anchor"]
+        series = constants["anchor"] + constants["kept"] * departure
+        early, late = (
+            series @ cosines(place(clock(times, constants), constants)) + baseline
+            for times, baseline in zip(piece_nodes(constants["knots"]), constants["baseline"], strict=True)
+        )
+        return pieces_through(early, late, constants["knots"])
+
+
+def place(readings: Any, constants: Constants, xp: Any = jnp) -> Any:
+    """Where readings of the clock lie in the span, from 0 to 1."""
+    first, last = constants["span"]
+    return xp.clip((readings - first) / (last - first), 0, 1)
+
+
+def cell_middles() -> Floats:
+    return (np.arange(CELLS) + 0.5) / CELLS
+
+
+def cosines(places: Any, xp: Any = jnp) -> Any:
+    """(`CELLS`, places), from the constant up."""
+    return xp.cos(np.pi * np.arange(CELLS)[:, None] * places)
+
+
+def as_series(values: Any) -> Any:
+    """From values at `cell_middles`, on the last axis, to the coefficients of `cosines`."""
+    return values @ np.linalg.inv(cosines(cell_middles(), np))
+
+
+def network_series(output: Any) -> Float[Array, "n causes cells"]:
+    return as_series(_bounded(output(jnp.asarray(cell_middles()))))
+
+
+def _bounded(values: Array) -> Array:
+    return BOUND * jnp.tanh(values / BOUND)
+
+
+def _log_hazard(output: Any, constants: Constants, at: Float[Array, "n t"]) -> Float[Array, "n causes t"]:
+    table = constants["baseline_table"]
+    baseline = table[:, jnp.round(at * (table.shape[-1] - 1)).astype(int)]
+    return jnp.swapaxes(baseline, 0, 1) + _bounded(output(place(at, constants)))
