@@ -33,7 +33,7 @@ tabular: $(VENV)/.with-cohorts
 	$(RUN) -m experiments.tabular $(SEARCH)
 
 imaging: $(VENV)/.with-imaging
-	$(RUN) -m experiments.imaging $(SEARCH) $(call option,WEIGHTS,weights)
+	$(RUN) -m experiments.$(if $(filter-out 0,$(DIGITS)),digits $(SWEEP),imaging $(SEARCH)) $(call option,WEIGHTS,weights)
 
 defaults: $(VENV)/.with-cohorts $(PEERS)/.ready
 	$(RUN) -m experiments.defaults $(SWEEP) $(DATA_OPTION) --peers "$(PEERS)/bin/python"

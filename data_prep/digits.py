@@ -43,7 +43,9 @@ class Digits:
 def load_digits() -> Digits:
     """From a pinned wheel, which is downloaded once."""
     table = pd.read_csv(io.BytesIO(WHEEL.read(MEMBER)), header=None, compression="gzip").to_numpy()
-    return Digits((table[:, :-1] / 255).astype(np.float32).reshape(-1, SIDE, SIDE, 1), table[:, -1].astype(int))
+    return Digits(
+        (table[:, :-1] / 255).astype(np.float32).reshape(-1, SIDE, SIDE, 1), table[:, -1].astype(int)
+    )
 
 
 def true_survival(frame: pd.DataFrame, times: ArrayLike) -> NDArray[np.float64]:

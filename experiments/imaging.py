@@ -1,6 +1,5 @@
 """The paper's comparison on three imaging cohorts. Without --data, it runs on small simulated phantoms."""
 
-import hashlib
 import math
 import sys
 from argparse import Namespace
@@ -17,6 +16,7 @@ from matplotlib.image import imread
 import qsurv_jax as qs
 from data_prep.imaging import PreparedCohort, find_cohorts, prepare, true_survival, write_phantoms
 from experiments.sweep import Cell, Result, Store, Study, run
+from experiments.sweep.cells import file_digest
 from experiments.sweep.cohorts import budget, scored, split, write_tables
 from experiments.sweep.methods import METHODS, OTHER_HEADS, TITLES, method_keywords
 from experiments.sweep.options import add_search_options, folder, parse, sweep_parser, whole, with_defaults
@@ -40,7 +40,7 @@ def plan(options: Namespace) -> Study:
     defaults = FULL if options.full else QUICK if real else PHANTOM_QUICK
     options = with_defaults(options, methods=METHODS, size=224 if real else 32, **defaults)
     name = "imaging" if real else "imaging-phantoms"
-    weights = _weights_digest(options.weights)
+    weights = file_digest(options.weights)
     cohorts = _prepared(options, options.out / name)
 
     settings = {"preset": "paper", "epochs": options.epochs, "patience": options.patience or None}
@@ -67,13 +67,6 @@ def plan(options: Namespace) -> Study:
         write=partial(write, cohorts),
         side_by_side=False,
     )
-
-
-def _weights_digest(path: Path | None) -> str:
-    if path is None:
-        return ""
-    with path.open("rb") as stream:
-        return hashlib.file_digest(stream, "sha256").hexdigest()
 
 
 def _prepared(options: Namespace, out: Path) -> dict[str, PreparedCohort]:

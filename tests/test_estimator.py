@@ -137,6 +137,7 @@ NOT_APPLICABLE = {
 
 @parametrize_with_checks([qs.SurvivalEstimator()], expected_failed_checks=lambda _: NOT_APPLICABLE)
 @pytest.mark.filterwarnings("ignore::qsurv_jax.errors.DataWarning")
+@pytest.mark.filterwarnings("ignore:Plain Cox has too few events")
 def test_scikit_learn_s_checks(estimator, check, as_survival):
     check(estimator)
 

@@ -1,4 +1,4 @@
-"""The random search. The network's shape is fixed here, so that the trials share a program."""
+"""The paper's search and the default one. The network's shape is fixed here, so that the trials share a program."""
 
 import numpy as np
 import pandas as pd
@@ -6,8 +6,14 @@ import pytest
 from numpy.testing import assert_allclose
 
 import qsurv_jax as qs
+from qsurv_jax import presets
+from qsurv_jax.evaluation.log_loss import log_losses
+from qsurv_jax.evaluation.predictions import Predictions
+from qsurv_jax.evaluation.sample import Sample
+from qsurv_jax.search import nearby as near
 from qsurv_jax.search.paper import draw
 from tests.cohorts import call, cohort
+from tests.evaluation import laws
 
 TRAIN, VALIDATION = cohort(), cohort(200, seed=1)
 FIXED = call(frame=TRAIN, batch_norm=False, dropout=0.0, epochs=4)
@@ -61,3 +67,54 @@ def test_the_draws_cover_the_papers_space():
 def test_no_trials_is_refused():
     with pytest.raises(qs.InputError, match="`trials`"):
         qs.tune(TRAIN, trials=0)
+
+
+def nearby(frame, **keywords):
+    """The default search, with one shape of network."""
+    return qs.tune(frame, hidden=(16,), ensemble=1, trials=4, progress=False, **keywords)
+
+
+def interaction(rows):
+    random = np.random.default_rng(0)
+    frame = pd.DataFrame(random.normal(size=(rows, 3)), columns=["a", "b", "c"])
+    return frame.assign(time=random.exponential(np.exp(-frame.a * frame.b)), event=1)
+
+
+def test_with_no_evidence_the_default_search_gives_the_default_fit(tmp_path):
+    model, trials = nearby(TRAIN, checkpoint=tmp_path, epochs=20)
+    assert trials.index[0] == 0 and (trials.gain < 2 * trials.standard_error)[1:].all()
+    assert trials.concordance.between(0.7, 0.85).all() and trials.ibs.between(0.05, 0.2).all()
+    expected = qs.fit(TRAIN, hidden=(16,), ensemble=1, epochs=20, progress=False)
+    assert_allclose(model.survival(VALIDATION, [50]), expected.survival(VALIDATION, [50]))
+    pd.testing.assert_frame_equal(nearby(TRAIN, checkpoint=tmp_path, epochs=20).trials, trials)
+
+
+def test_the_default_search_leaves_defaults_that_are_clearly_worse(monkeypatch):
+    rules = presets._anchored_rules
+    monkeypatch.setattr(presets, "_anchored_rules", lambda *size: rules(*size) | {"learning_rate": 1e-7})
+    monkeypatch.setattr(
+        near,
+        "draw",
+        lambda _, __, trial, ___: {"learning_rate": [0, 1e-8, 0.01, 1e-6][trial], "dropout": 0.01},
+    )
+    frame = interaction(1500)
+    model, trials = nearby(frame[:1000], validation=frame[1000:])
+    assert trials.index[0] == 2 and model.settings.learning_rate == 0.01
+    assert trials.gain[2] == pytest.approx(trials.log_loss[0] - trials.log_loss[2]) and trials.gain[2] > 0.1
+
+
+def test_with_too_few_events_the_defaults_are_kept_and_it_is_said():
+    with pytest.warns(qs.DataWarning, match="too few events to compare settings"):
+        model, trials = nearby(TRAIN.assign(event=TRAIN.index < 2), epochs=2)
+    assert trials.index[0] == 0 and len(model.outcome) == len(TRAIN)
+
+
+def test_the_log_loss_is_least_for_the_true_hazard():
+    frame = laws.censored(laws.draw(4000, 0, latest_entry=2.0, rival=0.1), 8)
+
+    def loss(**fault):
+        model = laws.true_model(latest_entry=2.0, rival=0.1, **fault)
+        sample = Sample(model._columns, [frame])
+        return log_losses(Predictions([model], sample), sample).mean()
+
+    assert loss() < min(loss(factor=0.85), loss(factor=1.15), loss(strength=0.65), loss(strength=0.95))

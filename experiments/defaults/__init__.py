@@ -1,1 +1,1 @@
-"""How good `qs.fit` is with no options: against the paper, linear Cox and a random survival forest."""
+"""How good `qs.fit` is with no options: against the paper, Cox models and a random survival forest."""

@@ -4,58 +4,58 @@ import sys
 from argparse import Namespace
 from collections.abc import Sequence
 from functools import partial
-from importlib.resources import files
 from itertools import product
 from typing import Any
 
-import pandas as pd
-
 import qsurv_jax as qs
-from data_prep.tabular import COHORTS, load_cohort
+from data_prep.tabular import COHORTS, SURVSET, load_cohort, load_survset
+from experiments.defaults.effects import TRIALS, trial_rows
 from experiments.defaults.protocol import FOREST, OTHERS, compute, other_cohorts
-from experiments.defaults.tables import DATASETS, METHODS, PARTS, write_tables
-from experiments.simulation.protocol import FAMILIES, ROWS
-from experiments.sweep import Cell, Study, digest, fingerprint, run
+from experiments.defaults.tables import COMPARED, DATASETS, METHODS, PARTS, write_tables
+from experiments.simulation.protocol import ROWS
+from experiments.sweep import Cell, Study, fingerprint, run
+from experiments.sweep.cells import defaults_digest
 from experiments.sweep.options import folder, names, parse, sweep_parser, with_defaults
 
-SIMULATION_SEEDS, COHORT_SEEDS = 20, 5
-NAMES = (*FAMILIES, *COHORTS, *OTHERS)
-
-
-def defaults_digest() -> str:
-    """Of the source that holds the default settings, so that changing them retires QSurv's cells alone."""
-    return digest([(files(qs) / name).read_text("utf-8") for name in ("presets.py", "settings.py")])
+SEEDS = dict.fromkeys(PARTS, 5) | {"simulation": 20, "effects": 10, "tuning": 3}
+NAMES = tuple(dict.fromkeys(name for names in DATASETS.values() for name in names))
 
 
 def plan(options: Namespace) -> Study:
     options = with_defaults(options, parts=list(PARTS), methods=list(METHODS), datasets=NAMES)
-    seeds = options.seeds or SIMULATION_SEEDS, options.seeds or COHORT_SEEDS
-    notes = [f"Seeds count from 0: {seeds[0]} for a simulated family and {seeds[1]} for a cohort."]
+    methods, parts = options.methods, options.parts
+    seeds = {part: options.seeds or SEEDS[part] for part in parts}
+    notes = [f"Seeds count from 0: {', '.join(f'{count} for {part}' for part, count in seeds.items())}."]
     keywords = {"epochs": options.epochs} if options.epochs else {}
     if keywords:
         notes.append(f"NOT THE DEFAULTS: fits have at most {options.epochs} epoch(s).")
     ours = {"defaults": defaults_digest(), "keywords": keywords}
-    settings: dict[str, dict[str, Any]] = {"qsurv": ours, "cox": {}, "forest": FOREST}
-    methods, parts = options.methods, options.parts
-    if options.peers is None and parts != ["simulation"]:
+    settings: dict[str, dict[str, Any]] = {"qsurv": ours, "tune": ours, "forest": FOREST}
+    if options.peers is None and any("forest" in COMPARED[part] for part in parts):
         notes.append("The forest and the other cohorts are left out, since they need --peers.")
         methods, parts = [m for m in methods if m != "forest"], [p for p in parts if p != "others"]
 
-    frames: dict[str, pd.DataFrame] = {}
-    if set(parts) - {"simulation", "others"}:
-        frames |= {name: load_cohort(name, options.data) for name in COHORTS if name in options.datasets}
-    if "others" in parts and set(OTHERS) & set(options.datasets):
+    wanted = [(part, name) for part, name in product(parts, options.datasets) if name in DATASETS[part]]
+    real = dict.fromkeys(name for _, name in wanted)
+    frames = {name: load_cohort(name, options.data) for name in real if name in COHORTS}
+    frames |= {name: load_survset(name) for name in real if name in SURVSET}
+    if real.keys() & set(OTHERS):
         frames |= other_cohorts(options.peers)
     cells = []
-    for part, name in product(parts, options.datasets):
-        simulated = part == "simulation"
-        if name in DATASETS[part]:
-            data = fingerprint(qs.simulate(name, ROWS) if simulated else frames[name])
-            cells += [
-                Cell(name, method, seed, {"part": part, **settings[method]}, data)
-                for method, seed in product(methods, range(seeds[0] if simulated else seeds[1]))
-                if method == "qsurv" or not simulated
-            ]
+    for part, name in wanted:
+        rows = (
+            frames[name]
+            if name in frames
+            else trial_rows(name, 0)
+            if name in TRIALS
+            else qs.simulate(name, ROWS)
+        )
+        data = fingerprint(rows)
+        cells += [
+            Cell(name, method, seed, {"part": part, **settings.get(method, {})}, data)
+            for method, seed in product(methods, range(seeds[part]))
+            if method in COMPARED[part]
+        ]
     if not cells:
         raise qs.InputError(
             "These --parts, --datasets and --methods leave nothing to fit. `others` needs --peers."

@@ -10,6 +10,8 @@ import numpy as np
 import pandas as pd
 
 import qsurv_jax as qs
+from experiments.defaults.effects import TRIALS, trial_scores
+from experiments.defaults.ridge import ridge_cox
 from experiments.peers.exchange import call
 from experiments.simulation.protocol import CURVES, FAMILIES, GRID_TIMES, ROWS, Floats, errors
 from experiments.sweep import Cell, Result, Store
@@ -27,12 +29,19 @@ def compute(
 ) -> list[Result]:
     if cells[0].dataset in FAMILIES:
         return _simulated(cells)
+    if cells[0].dataset in TRIALS:
+        return [
+            {"scores": trial_scores(cell.dataset, cell.seed, cell.settings["keywords"])} for cell in cells
+        ]
     splits = [rows_of(frames[cell.dataset], cell.settings["part"], cell.seed) for cell in cells]
-    if cells[0].method == "forest":
-        forests = [_forest(peers, cell, *rows) for cell, rows in zip(cells, splits, strict=True)]
-        return [scored(forest, *rows) for forest, rows in zip(forests, splits, strict=True)]
+    method, pairs = cells[0].method, list(zip(cells, splits, strict=True))
+    if method == "forest":
+        return [scored(_forest(peers, cell, *rows), *rows) for cell, rows in pairs]
+    if method == "ridge":
+        return [scored(ridge_cox(*rows, cell.seed), *rows) for cell, rows in pairs]
     trainings = [training for training, _ in splits]
-    models = map(qs.fit_reference, trainings) if cells[0].method == "cox" else _fitted(cells, trainings)
+    references = (qs.fit_reference(training, method=method) for training in trainings)
+    models = _fitted(cells, trainings) if method in ("qsurv", "tune") else references
     return [
         scored(partial(model.survival, test), training, test) | _settings(model)
         for model, (training, test) in zip(models, splits, strict=True)
@@ -54,7 +63,7 @@ def rows_of(frame: pd.DataFrame, part: str, seed: int) -> tuple[pd.DataFrame, pd
 
 
 def scored(survival: Survival, training: pd.DataFrame, test: pd.DataFrame) -> Result:
-    """IBS and concordance at the full horizon, as `evaluate` gives them, for any library's curves."""
+    """IBS and concordance at the full horizon, by the paper's protocol, for any library's curves."""
     seen, unseen = (qs.Outcome(rows["time"], rows["event"]) for rows in (training, test))
     censoring, horizon = qs.metrics.censoring_survival(seen), qs.metrics.horizons(seen, unseen)["full"]
     grid, event_times = (
@@ -110,6 +119,8 @@ def _fitted(cells: Sequence[Cell], trainings: Sequence[pd.DataFrame]) -> list[qs
         {"frame": training, "seed": cell.seed} | cell.settings["keywords"]
         for cell, training in zip(cells, trainings, strict=True)
     ]
+    if cells[0].method == "tune":
+        return [search.model for search in qs.tune_many(calls, progress=False)]
     return qs.fit_many(calls, progress=False)
 
 

@@ -45,7 +45,10 @@ def _standardised(training: pd.DataFrame, test: pd.DataFrame) -> tuple[Floats, F
     table = pd.concat([training, test]).drop(columns=["time", "event"])
     numbers = table.select_dtypes("number")
     seen = numbers.iloc[: len(training)]
-    parts = [((numbers - seen.mean()) / seen.std().replace(0, 1)).fillna(0), numbers.isna().loc[:, seen.isna().any()]]
+    parts = [
+        ((numbers - seen.mean()) / seen.std().replace(0, 1)).fillna(0),
+        numbers.isna().loc[:, seen.isna().any()],
+    ]
     if len(labels := table.columns.difference(numbers.columns)):
         parts.append(pd.get_dummies(table[labels].astype("category"), dummy_na=True))
     x = np.hstack([part.to_numpy(float) for part in parts])

@@ -1,11 +1,13 @@
 """The defaults' tables, each with its targets and whether they were met."""
 
 from collections.abc import Mapping
+from functools import partial
 
 import numpy as np
 import pandas as pd
 
-from data_prep.tabular import COHORTS
+from data_prep.tabular import COHORTS, SURVSET
+from experiments.defaults.effects import RATIO, TRIALS
 from experiments.defaults.protocol import FOREST, OTHERS, RARE_SHARE, SMALL_ROWS
 from experiments.simulation.protocol import CURVES, FAMILIES, GRID_TIMES
 from experiments.sweep.report import Report
@@ -13,18 +15,44 @@ from experiments.sweep.tables import markdown, summarise
 
 PARTS = {
     "simulation": "Simulated families",
-    "cohorts": "The six cohorts",
+    "effects": "Effects over time",
+    "cohorts": "The paper's six cohorts and SurvSet's",
     "small": f"The six cohorts, with {SMALL_ROWS} training rows",
     "rare": f"The six cohorts, with {RARE_SHARE:.0%} events",
     "others": "Cohorts that played no part in choosing the defaults",
+    "tuning": "`qs.tune` against `qs.fit`",
 }
-DATASETS = dict.fromkeys(PARTS, tuple(COHORTS)) | {"simulation": tuple(FAMILIES), "others": OTHERS}
-METHODS = {"qsurv": "QSurv", "cox": "Cox", "forest": "Forest"}
+DATASETS = dict.fromkeys(PARTS, tuple(COHORTS)) | {
+    "simulation": tuple(FAMILIES),
+    "effects": tuple(TRIALS),
+    "cohorts": (*COHORTS, *SURVSET),
+    "others": OTHERS,
+    "tuning": ("gbsg", "metabric", "nwtco", "pbc", "prostate", "UnempDur"),
+}
+METHODS = {
+    "qsurv": "QSurv",
+    "tune": "Tuned",
+    "penalised-cox": "Penalised Cox",
+    "ridge": "Ridge Cox",
+    "cox": "Cox",
+    "forest": "Forest",
+}
+COMPARED = {
+    "simulation": ("qsurv",),
+    "effects": ("qsurv",),
+    "cohorts": ("qsurv", "penalised-cox", "ridge", "forest"),
+    "small": ("qsurv", "penalised-cox", "cox"),
+    "rare": ("qsurv", "penalised-cox", "cox"),
+    "others": ("qsurv", "penalised-cox", "ridge", "forest"),
+    "tuning": ("qsurv", "tune"),
+}
+TARGETS = {"cohorts": ("QSurv / Ridge Cox", 0.975, 1.02), "rare": ("QSurv / Cox", 0.995, 1.02)}
+"""The ratio of IBS that a part is judged by, and the most for its geometric mean and for its worst cohort."""
 SIMULATED = (*CURVES, "differenced_hazard", *(f"{curve}_coverage" for curve in CURVES))
 NOTES = {
     "cohorts": (
         "Real data. Each seed splits a cohort 80/20, stratified by event, and all models get the same rows. "
-        "Scores are held out, at the full horizon. A ratio is of the means over seeds; lower IBS is better."
+        "Scores are held out, at the full horizon of the paper's protocol. A ratio is of the means over seeds; lower IBS is better."
     ),
     "small": "The test rows are as before, and the training rows a random subset.",
     "rare": "Before the split, events chosen at random become censorings, in training and test rows alike.",
@@ -44,14 +72,16 @@ def write_tables(report: Report, titles: Mapping[str, str]) -> None:
     rows = []
     for cell in report.cells:
         part, found = cell.settings["part"], report.results.get(cell.key, {}).get("scores", {})
-        for metric in SIMULATED if part == "simulation" else ("ibs", "concordance"):
+        expected = {"simulation": SIMULATED, "effects": found or ["missing"]}
+        for metric in expected.get(part, ("ibs", "concordance")):
             rows.append((part, cell.dataset, cell.method, cell.seed, metric, found.get(metric)))
     scores = pd.DataFrame(rows, columns=["part", "dataset", "method", "seed", "metric", "value"])
     report.table("scores", scores)
 
     blocks, verdicts = [], []
     for part, table in scores.astype({"value": float}).groupby("part", sort=False):
-        shown, checks = _simulation(table) if part == "simulation" else _cohorts(table, titles)
+        tabulate = {"simulation": _simulation, "effects": _effects}.get(part, partial(_cohorts, part, titles))
+        shown, checks = tabulate(table)
         blocks += [f"## {PARTS[part]}", NOTES.get(part, ""), *shown]
         judged = table[~table["metric"].str.endswith("coverage")]
         whole = judged["value"].notna().all() and set(table["dataset"]) == set(DATASETS[part])
@@ -95,13 +125,31 @@ def _simulation(scores: pd.DataFrame) -> tuple[list[str], list[Check]]:
         _shown(covered, "Family", FAMILIES, digits=2),
     ]
     checks = [
-        ("Hazard error over the paper's, geometric mean", overall["Hazard / paper"], 0.75),
+        ("Hazard error over the paper's, geometric mean", overall["Hazard / paper"], 0.65),
         ("Hazard error over the paper's, worst family", worst, 1.1),
     ]
     return blocks, checks
 
 
-def _cohorts(scores: pd.DataFrame, titles: Mapping[str, str]) -> tuple[list[str], list[Check]]:
+def _effects(scores: pd.DataFrame) -> tuple[list[str], list[Check]]:
+    summary = scores.groupby(["dataset", "metric"], sort=False)["value"].agg(["mean", "std"])
+    means, checks = summary["mean"].droplevel("metric"), []
+    if len(ratios := means[means.index.isin(["rising", "falling"])]):
+        checks.append(
+            ("A constant ratio's mean, furthest from the truth", (ratios / RATIO - 1).abs().max(), 0.07)
+        )
+    if "oscillating" in means:
+        checks.append(("Oscillating, hazard error", means["oscillating"], 0.25))
+    table = (
+        summary.round(3)
+        .rename(index=TRIALS)
+        .reset_index()
+        .set_axis(["Trial", "Figure", "Mean", "SD"], axis=1)
+    )
+    return ["Simulated data, as means and deviations over seeds.", markdown(table)], checks
+
+
+def _cohorts(part: str, titles: Mapping[str, str], scores: pd.DataFrame) -> tuple[list[str], list[Check]]:
     means = scores.groupby(["metric", "dataset", "method"], sort=False)["value"].mean()
     order = {
         "index": scores["dataset"].unique(),
@@ -111,20 +159,18 @@ def _cohorts(scores: pd.DataFrame, titles: Mapping[str, str]) -> tuple[list[str]
         means.xs(metric).unstack().reindex(**order).rename(columns=METHODS)
         for metric in ("ibs", "concordance")
     )
-    pairs = [
-        pair for pair in (("QSurv", "Cox"), ("Forest", "Cox"), ("QSurv", "Forest")) if set(pair) <= set(ibs)
-    ]
-    ratios = pd.DataFrame({f"{top} / {bottom}": ibs[top] / ibs[bottom] for top, bottom in pairs})
+    ratios = pd.DataFrame(
+        {f"QSurv / {name}": ibs["QSurv"] / ibs[name] for name in ibs if "QSurv" in ibs and name != "QSurv"}
+    )
     table = pd.concat([ibs.add_suffix(" IBS"), ratios, index.add_suffix(" concordance")], axis=1)
-    table.loc["Mean"] = table.mean()
+    table.loc["Geometric mean"] = np.exp(np.log(table).mean())
     checks = []
-    if "QSurv / Cox" in ratios:
+    if part in TARGETS and TARGETS[part][0] in ratios:
+        name, overall, worst = TARGETS[part]
         checks += [
-            ("IBS over linear Cox's, mean", ratios["QSurv / Cox"].mean(), 0.98),
-            ("IBS over linear Cox's, worst cohort", ratios["QSurv / Cox"].max(), 1.02),
+            (f"IBS, {name}, geometric mean", table.loc["Geometric mean", name], overall),
+            (f"IBS, {name}, worst cohort", ratios[name].max(), worst),
         ]
-    if "QSurv / Forest" in ratios:
-        checks.append(("IBS over the forest's, mean", ratios["QSurv / Forest"].mean(), 1.0))
     return [_shown(table, "Cohort", titles)], checks
 
 

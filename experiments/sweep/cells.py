@@ -6,6 +6,7 @@ import shutil
 import tomllib
 from dataclasses import asdict, dataclass, field
 from functools import cached_property
+from importlib.resources import files
 from pathlib import Path
 from typing import Any
 
@@ -22,6 +23,18 @@ Result = dict[str, Any]
 
 def digest(value: Any) -> str:
     return hashlib.sha256(json.dumps(value, sort_keys=True).encode()).hexdigest()[:16]
+
+
+def file_digest(path: Path | None) -> str:
+    if path is None:
+        return ""
+    with path.open("rb") as stream:
+        return hashlib.file_digest(stream, "sha256").hexdigest()
+
+
+def defaults_digest() -> str:
+    """Of the source that holds the default settings, so that changing them retires the cells that use them."""
+    return digest([(files(qs) / name).read_text("utf-8") for name in ("presets.py", "settings.py")])
 
 
 def fingerprint(frame: pd.DataFrame) -> str:

@@ -22,9 +22,9 @@ def names(known: Collection[str]) -> Callable[[str], list[str]]:
         given = text.lower().replace(",", " ").split()
         if given == ["all"]:
             return list(known)
-        if not given or not set(given) <= set(known):
+        if not given or not set(given) <= {name.lower() for name in known}:
             raise ArgumentTypeError(f"cannot read {text!r}; choose from {', '.join(known)}, or all")
-        return [name for name in known if name in given]
+        return [name for name in known if name.lower() in given]
 
     return parse
 

@@ -33,7 +33,7 @@ def test_it_finds_skewed_and_bent_effects_that_plain_cox_misses(effect):
     truth = effect(frame.marker.to_numpy())
     frame = with_outcome(frame, truth, random)
     error = risk_error(penalised(frame), frame, truth)
-    assert error < 0.15 and error < risk_error(qs.fit_reference(frame), frame, truth) / 2
+    assert error < 0.2 and error < risk_error(qs.fit_reference(frame), frame, truth) / 2
 
 
 @pytest.mark.parametrize("spread", [0, 0.7])

@@ -9,10 +9,12 @@ import pytest
 import qsurv_jax as qs
 from data_prep.tabular import COHORTS
 from experiments.defaults import __main__ as command
-from experiments.defaults import protocol
+from experiments.defaults import effects, protocol
+from experiments.defaults.ridge import ridge_cox
 from experiments.sweep import Store
 from experiments.sweep.report import Report
 from experiments.sweep.tables import PUBLISHED
+from tests.cohorts import cohort
 
 FRAME = qs.simulate("weibull", 1000)
 
@@ -20,6 +22,7 @@ FRAME = qs.simulate("weibull", 1000)
 @pytest.fixture
 def plan(monkeypatch):
     monkeypatch.setattr(command, "load_cohort", lambda *_: FRAME)
+    monkeypatch.setattr(command, "load_survset", lambda _: FRAME)
     unset = dict.fromkeys(["methods", "datasets", "epochs", "data", "peers"])
     return lambda **options: command.plan(Namespace(**unset | {"seeds": 2} | options))
 
@@ -63,12 +66,12 @@ def test_new_defaults_retire_only_our_cells(plan, monkeypatch):
     before = {cell.key for cell in plan(parts=["small"], peers="python").cells}
     monkeypatch.setattr(command, "defaults_digest", lambda: "changed")
     after = plan(parts=["small"], peers="python").cells
-    assert {cell.method for cell in after if cell.key in before} == {"cox", "forest"}
+    assert {cell.method for cell in after if cell.key in before} == {"cox", "penalised-cox"}
 
 
 def test_without_peers_the_forest_is_left_out_and_said_so(plan):
     study = plan(parts=["cohorts", "others"])
-    assert {cell.method for cell in study.cells} == {"qsurv", "cox"}
+    assert {cell.method for cell in study.cells} == {"qsurv", "penalised-cox", "ridge"}
     assert "--peers" in study.notes[-1]
 
 
@@ -89,10 +92,24 @@ def test_cohort_targets_need_every_cell(plan, tmp_path):
 
     def scores(cell):
         ours = 0.21 if cell.dataset == first else 0.18
-        return {"ibs": {"qsurv": ours, "cox": 0.2, "forest": 0.25}[cell.method], "concordance": 0.6}
+        return {"ibs": {"qsurv": ours, "ridge": 0.2}.get(cell.method, 0.25), "concordance": 0.6}
 
     targets = targets_of(study, tmp_path, scores)
-    assert targets["Value"].tolist() == pytest.approx([0.925, 1.05, 0.74])
-    assert targets["Verdict"].tolist() == ["met", "missed", "met"]
+    assert targets["Value"].tolist() == pytest.approx([0.9 ** (26 / 27) * 1.05 ** (1 / 27), 1.05], abs=1e-4)
+    assert targets["Verdict"].tolist() == ["met", "missed"]
     partly = targets_of(study, tmp_path, lambda cell: cell.dataset != first and scores(cell))
     assert set(partly["Verdict"]) == {"incomplete"}
+
+
+def test_ridge_cox_is_cox_when_the_data_are_ample_and_shrinks_noise():
+    training, test, times = cohort(3000), cohort(50, seed=1), np.array([30.0, 100])
+    expected = qs.fit_reference(training).survival(test, times)
+    np.testing.assert_allclose(ridge_cox(training, test, 0)(times), expected, atol=0.01)
+    noise = pd.DataFrame(np.random.default_rng(0).normal(size=(150, 300))).join(training[["time", "event"]])
+    assert ridge_cox(noise[:100], noise[100:], 0)(times).std(axis=0).max() < 0.05
+
+
+@pytest.mark.parametrize("name", ["rising", "falling"])
+def test_the_trials_of_a_constant_ratio_have_that_ratio(name):
+    row = qs.fit_reference(effects.trial_rows(name, 0)).hazard_ratios(level=0.99).loc["treated"]
+    assert row.lower < effects.RATIO < row.upper

@@ -10,7 +10,7 @@ import pytest
 import qsurv_jax as qs
 from qsurv_jax import saving
 from tests.cohorts import fit
-from tests.saved.make import RESUMED, answers, frame
+from tests.saved.make import RESUMED, TIMES, answers, frame
 
 HERE = Path(__file__).parent
 EXPECTED = {path.parent: json.loads(path.read_text()) for path in sorted(HERE.glob("format-*/expected.json"))}
@@ -33,3 +33,14 @@ def test_a_stored_checkpoint_resumes(folder, tmp_path):
     copy = shutil.copytree(folder / "checkpoint", tmp_path / "checkpoint")
     model = fit(frame(), **RESUMED, checkpoint=copy)
     assert model.history.validation_loss.tolist() == EXPECTED[folder]["qsurv"]["validation_loss"]
+
+
+def test_a_default_fit_that_the_first_release_began_ends_as_it_would_have(tmp_path):
+    """That release made the fixture from `frame()`. Its checkpoint is of epoch 79, and it then ran to the end."""
+    folder = HERE / "format-1" / "default-checkpoint"
+    copy = shutil.copytree(folder, tmp_path / "checkpoint")
+    keywords = {"features": ["age", "arm"], "ensemble": 1, "epochs": 90, "patience": None, "hidden": (4,)}
+    for _ in range(2):  # The second call finds the checkpoint that the first one wrote.
+        model = qs.fit(frame(), **keywords, time_width=4, rank=2, checkpoint=copy, progress=False)
+        expected = json.loads((folder / "survival.json").read_text())
+        np.testing.assert_allclose(model.survival(frame()[:3], TIMES), expected, atol=1e-3)
