@@ -131,7 +131,7 @@ class Preparation:
             each._asdict() | {"constants": _float32(own)}
             for each, own in zip(results, constants, strict=True)
         )
-        return replace(self._untrained, _members=members, _anchor=fit and fit.anchor)
+        return replace(self._untrained, _members=members, _anchor=None if fit is None else fit.anchor)
 
     def _calibrated(self, trained: Trained) -> Constants:
         run = self.run

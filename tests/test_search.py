@@ -1,4 +1,4 @@
-"""The paper's search and the default one. The network's shape is fixed here, so that the trials share a program."""
+"""The paper's search and the default one. The network's shape is fixed, so that trials share a program."""
 
 import numpy as np
 import pandas as pd

@@ -52,7 +52,8 @@ SIMULATED = (*CURVES, "differenced_hazard", *(f"{curve}_coverage" for curve in C
 NOTES = {
     "cohorts": (
         "Real data. Each seed splits a cohort 80/20, stratified by event, and all models get the same rows. "
-        "Scores are held out, at the full horizon of the paper's protocol. A ratio is of the means over seeds; lower IBS is better."
+        "Scores are held out, at the full horizon of the paper's protocol. "
+        "A ratio is of the means over seeds; lower IBS is better."
     ),
     "small": "The test rows are as before, and the training rows a random subset.",
     "rare": "Before the split, events chosen at random become censorings, in training and test rows alike.",

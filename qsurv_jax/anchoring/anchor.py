@@ -60,4 +60,5 @@ class Anchor:
     @classmethod
     def from_arrays(cls, arrays: dict[str, Any]) -> Self:
         shapes = (Shapes(int(place), **parts) for place, parts in arrays.get("shapes", {}).items())
-        return cls(**arrays | {"shapes": tuple(sorted(shapes, key=lambda each: each.input))})
+        fields: dict[str, Any] = arrays | {"shapes": tuple(sorted(shapes, key=lambda each: each.input))}
+        return cls(**fields)

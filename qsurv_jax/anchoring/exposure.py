@@ -29,7 +29,7 @@ class Cells(NamedTuple):
     last: NDArray[np.intp]
 
     def of(self, rows: NDArray[np.bool_]) -> "Cells":
-        return Cells(*(part[rows] for part in self))
+        return Cells(self.expected[rows], self.observed[rows], self.last[rows])
 
     def events(self) -> Floats:
         return np.asarray(np.bincount(self.last, self.observed, CELLS), float)
@@ -56,7 +56,8 @@ class Exposure:
 
     def cells(self, baseline: Floats) -> Cells:
         outcome = self._outcome
-        edges = time_at(np.linspace(*self._constants["span"], CELLS + 1), self._constants)
+        first, end = self._constants["span"]
+        edges = time_at(np.linspace(first, end, CELLS + 1), self._constants)
         edges[0], edges[-1] = 0, 1
         total = np.append(0, np.cumsum(np.exp(baseline).mean(axis=0) * np.diff(self._knots)))
         gained = _overlap(*(np.interp(at, self._knots, total) for at in (outcome.entry, outcome.time, edges)))

@@ -93,7 +93,7 @@ class AnchorFit:
         return [shared | {"centre": centre} for centre in centres]
 
     def _add_changes(self, x: NDArray[np.float32], risk: Floats, weight: Floats) -> None:
-        centres = np.average(x, axis=0, weights=weight)
+        centres = weight @ x / weight.sum()
         found = [
             fit_changes(np.column_stack([risk[:, at], x - centres]), cells)
             for at, cells in enumerate(self._cells)

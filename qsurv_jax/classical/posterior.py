@@ -69,7 +69,7 @@ def _inverse(matrix: Floats) -> Floats:
     """Of a positive definite matrix. By halves, it is matrix products, and several times quicker than LU."""
     half = len(matrix) // 2
     if half < 64:
-        return np.linalg.inv(matrix)
+        return np.asarray(np.linalg.inv(matrix), float)
     first = _inverse(matrix[:half, :half])
     carried = first @ matrix[:half, half:]
     second = _inverse(matrix[half:, half:] - matrix[half:, :half] @ carried)

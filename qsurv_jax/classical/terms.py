@@ -1,4 +1,4 @@
-"""The terms of an additive model: each covariate as encoded, and the ways in which a number's effect bends."""
+"""The terms of an additive model: each covariate as encoded, and how a number's effect bends."""
 
 from dataclasses import dataclass
 from typing import NamedTuple, Self

@@ -50,7 +50,7 @@ class Sample:
         return metrics.censoring_model(self.subjects)
 
     def warn_of_doubts(self, *, own_censoring: bool) -> None:
-        """Of rows that may not be what the scores take them for. `own_censoring` is whether they use `censoring`."""
+        """Of rows that may not be what the scores take them for."""
         columns, outcome = self.columns, self.outcome
         if columns.subject is None and _rows_continue(outcome):
             warn(

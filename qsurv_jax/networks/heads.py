@@ -98,7 +98,7 @@ class LoRAHead(TimeHead):
 
 def _waves(highest: int, static: Array, gated: Array, times: Array) -> Array:
     half_periods = np.round(np.geomspace(1, highest, gated.shape[-1]))
-    gate = WAVE_HEIGHT / np.sqrt(half_periods) * jnp.cos(np.pi * half_periods * times[..., None])
+    gate = jnp.cos(np.pi * half_periods * times[..., None]) * WAVE_HEIGHT / np.sqrt(half_periods)
     return static[..., None] + _gated_sum(gated, gate)
 
 

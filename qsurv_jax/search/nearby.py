@@ -9,7 +9,7 @@ import pandas as pd
 from qsurv_jax.arrays import Floats
 from qsurv_jax.data.cohort import Cohort, outcome_columns
 from qsurv_jax.errors import DataWarning, InputError
-from qsurv_jax.evaluation.horizons import default_horizons
+from qsurv_jax.evaluation.horizons import Horizons, default_horizons
 from qsurv_jax.evaluation.log_loss import log_losses
 from qsurv_jax.evaluation.predictions import Predictions
 from qsurv_jax.evaluation.sample import Sample, Weighted
@@ -132,7 +132,7 @@ def _concordance_and_ibs(models: list[Model], sample: Sample) -> Floats:
     """For the table alone: at the full horizon, and averaged over any causes."""
     if sample.recurs:
         return np.full(2, np.nan)
-    full = {"full": default_horizons([fit_support(model) for model in models], sample)["full"]}
+    full: Horizons = {"full": default_horizons([fit_support(model) for model in models], sample)["full"]}
     scores = Scorer(models, sample, full, SCORED_TIMES, harrell=False)(
         Weighted(sample, sample.outcome.weight)
     )

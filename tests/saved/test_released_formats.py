@@ -36,7 +36,7 @@ def test_a_stored_checkpoint_resumes(folder, tmp_path):
 
 
 def test_a_default_fit_that_the_first_release_began_ends_as_it_would_have(tmp_path):
-    """That release made the fixture from `frame()`. Its checkpoint is of epoch 79, and it then ran to the end."""
+    """That release wrote the checkpoint at epoch 79, and then ran on to these curves."""
     folder = HERE / "format-1" / "default-checkpoint"
     copy = shutil.copytree(folder, tmp_path / "checkpoint")
     keywords = {"features": ["age", "arm"], "ensemble": 1, "epochs": 90, "patience": None, "hidden": (4,)}
