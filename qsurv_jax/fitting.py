@@ -35,7 +35,7 @@ def fit(
         method: `qsurv`, `coxcc`, `coxtime`, `deephit`, `nnet`, `mdn`, `desurv` or `soden`.
         features: The covariate columns; by default all the others.
         validation: Rows that choose the best epoch; by default a stratified 20%, another for each member.
-        preset: `default`, or the paper's settings: `paper` and `paper-simulation`.
+        preset: `default`; the paper's `paper` and `paper-simulation`; or the first release's `default-0.1`.
         seed: The same seed gives the same model.
         progress: Whether to show a progress bar, on standard error.
 
@@ -47,6 +47,7 @@ def fit(
         entry: The column of delayed-entry times, or of row starts.
         subject: The column that says whose row it is. Splits keep a subject's rows together.
         weight: The column of case weights.
+        weighting: Whether those are `counts` of subjects, the default if they can be, or `sampling` weights.
         causes: The values of `event` that are competing causes.
         image: The column of image paths.
         image_size: The side in pixels; by default the images' own, up to 224.

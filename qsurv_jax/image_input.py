@@ -85,7 +85,7 @@ class ImageInput:
         pretrained: Any,
         seed: int,
         *,
-        early: bool,
+        early: bool = False,
     ) -> tuple[Self, NDArray[np.float32]]:
         """Fix the backbone, and return the images' features, standardised on the first `training_rows`.
 

@@ -20,6 +20,7 @@ PRESETS = ("default", "default-0.1", *PAPER)
 
 
 FROZEN_FEATURES = 512
+TIME_NETWORK = {"time_width", "time_activation", "time_embedding"}
 
 
 class Size(NamedTuple):
@@ -41,13 +42,21 @@ def choose_settings(preset: str, given: dict[str, Any], size: Size) -> Settings:
     if preset in PAPER:
         return Settings(**PAPER[preset] | given)
     chosen = _rules_by_size(size.rows, size.covariates + FROZEN_FEATURES * size.frozen, size.learned_images)
-    if preset == "default" and given.get("method", "qsurv") == "qsurv" and given.get("anchor", True):
+    if preset == "default" and _anchored(given):
         chosen |= _anchored_rules(size, chosen["patience"])
+        if given.keys() & TIME_NETWORK:  # Cosines would replace the network that the user has just shaped.
+            chosen["cosines"] = 0
     return Settings(**chosen | given)
 
 
+def _anchored(given: dict[str, Any]) -> bool:
+    """Unless a setting asks for something that only the model with no anchor has."""
+    unanchored = given.get("link") == "softplus" or given.get("baseline") or given.get("smoothness")
+    return given.get("method", "qsurv") == "qsurv" and bool(given.get("anchor", not unanchored))
+
+
 def _anchored_rules(size: Size, patience: int) -> dict[str, Any]:
-    model = {"anchor": True, "cosines": 12, "smoothness": 0, "baseline": False}
+    model = {"anchor": True, "link": "exp", "cosines": 12, "smoothness": 0, "baseline": False}
     if size.learned_images:
         return model | {"patience": 4, "averaging": 1}
     # A linear path from hundreds of image features overfits before the layers have learnt anything.

@@ -48,7 +48,7 @@ class Settings:
 
     Attributes:
         method: `qsurv`, `coxcc`, `coxtime`, `deephit`, `nnet`, `mdn`, `desurv` or `soden`.
-        anchor: Whether QSurv's network learns only the departure from a penalised Cox model.
+        anchor: Whether QSurv is a penalised Cox model, plus as much of the network as held-out rows support.
         scaling: Numeric covariates are `standard`ised, or first made less skewed by a `power` transform.
         bumps: The number of learned bumps that reshape each covariate before the MLP; 0 for none.
         hidden: The widths of the backbone's layers.
@@ -61,11 +61,11 @@ class Settings:
         time_width, time_activation: The time network's width and activation.
         time_embedding: The time network reads the `scalar`, or its `time2vec` features.
         time_points: The number of points in the time table; None for the paper's direct form.
-        warp: Whether time is stretched where the cohort's hazard starts high and falls.
-        link: From the output to the hazard: `softplus` or `exp`.
+        warp: Whether time is stretched where the cohort's events crowd.
+        link: From the output to the hazard: `softplus` or `exp`. With an anchor it is always `exp`.
         nodes: The number of quadrature nodes, K.
         smoothness, shrinkage: QSurv's penalties on a hazard that bends, and on effects that change in time.
-        baseline: Whether QSurv's hazard has a smooth factor of time alone, which is refitted after training.
+        baseline: With no anchor, whether QSurv's hazard has a factor of time that is refitted after training.
         bins: The number of time bins of DeepHit and Nnet-survival.
         components: The size of MDN's mixture.
         epochs, batch_size, learning_rate, weight_decay, dropout: As usual, for AdamW.

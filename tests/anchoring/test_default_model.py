@@ -133,6 +133,9 @@ def test_other_methods_and_the_earlier_preset_have_no_anchor():
     size = Size(rows=1000, covariates=8)
     earlier = choose_settings("default-0.1", {}, size)
     assert earlier.baseline and not earlier.anchor and not earlier.cosines
-    assert choose_settings("default", {"anchor": False}, size) == earlier
+    for given in ({"anchor": False}, {"link": "softplus"}, {"baseline": True}):
+        assert choose_settings("default", given, size) == earlier
+    shaped = choose_settings("default", {"time_embedding": "time2vec", "smoothness": 0}, size)
+    assert shaped.anchor and not shaped.cosines
     assert not choose_settings("default", {"method": "coxtime"}, size).cosines
     assert not choose_settings("paper", {}, size).anchor

@@ -28,7 +28,7 @@ FITS = {method: {"method": method} for method in qs.methods.METHODS} | {
     "concat": {"conditioning": "concat", "link": "exp", "warp": True},
     "extensions": {"event": "ending", "causes": ["relapse", "death"], "entry": "entry", "weight": "weight"},
 }
-FITS["anchored"] = FITS["extensions"] | {"preset": "default", "weighting": "sampling"}
+FITS["anchored"] = FITS["extensions"] | {"preset": "default", "weighting": "sampling", "cosines": 12}
 RESUMED = {"features": ["age", "arm"], "epochs": 3}
 
 
