@@ -145,3 +145,29 @@ def test_cells_may_hold_the_pixels_themselves(frame):
     held = frame.assign(scan=[qs.images.read_image(path) for path in frame.scan])
     model = fit_pictures(held, image_reader=np.asarray)
     assert ranking(model, held) > 0.75 and model.was_fitted_on(held).all()
+
+
+def test_small_images_get_a_frozen_resnet18_s_second_stage_also_after_loading(frame, tmp_path):
+    path, keys = tmp_path / "resnet18.safetensors", frame.scan.to_numpy()[:16]
+    save_file(resnet_inputs.weights(), path)
+    keywords = {
+        "image": "scan",
+        "features": [],
+        "pretrained": path,
+        "frozen": True,
+        "epochs": 2,
+        "ensemble": 1,
+    }
+    model = qs.fit(frame[:40], **keywords, image_size=32, progress=False)
+    frozen = model._images.frozen
+    variables = {name: part["backbone"] for name, part in frozen["variables"].items()}
+    seen = qs.networks.ResNet18().apply(
+        variables, next(model._images.blocks(keys)), capture_intermediates=True
+    )
+    first_quarter = seen[1]["intermediates"]["layer2_1"]["__call__"][0][:, :2, :2].mean(axis=(1, 2))
+    features = model._images.features(keys, None) * frozen["scale"] + frozen["centre"]
+    np.testing.assert_allclose(features[:, :128], first_quarter, rtol=1e-3, atol=1e-3)
+    model.save(tmp_path / "model")
+    assert_array_equal(
+        qs.load(tmp_path / "model").survival(frame[:5], TIMES), model.survival(frame[:5], TIMES)
+    )

@@ -41,7 +41,7 @@ class Cells(NamedTuple):
 
 
 class Exposure:
-    """Of one cause, for rows in order of time. `nodes` are the two-point rule's in each piece."""
+    """Of one cause, for rows roughly in order of time. `nodes` are the two-point rule's in each piece."""
 
     def __init__(self, outcome: Outcome, cause: int, constants: Constants) -> None:
         self._outcome, self._constants, self._knots = outcome, constants, constants["knots"]

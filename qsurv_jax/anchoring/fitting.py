@@ -16,6 +16,7 @@ from qsurv_jax.data.encoding import Encoder
 from qsurv_jax.methods.anchored import as_series
 from qsurv_jax.methods.base import Constants
 from qsurv_jax.methods.clock import log_pace, time_at
+from qsurv_jax.metrics._ties import EventGrid
 from qsurv_jax.outcome import Outcome, reweighted
 from qsurv_jax.training.run import Member
 
@@ -47,7 +48,8 @@ class AnchorFit:
     ) -> None:
         self.rows, outcome = _sample(outcome)
         x, self._method_constants = x[self.rows], constants
-        self._exposures = [Exposure(outcome, cause, constants) for cause in range(1, causes + 1)]
+        untied = _untied(outcome)
+        self._exposures = [Exposure(untied, cause, constants) for cause in range(1, causes + 1)]
         # Each row is judged by a member that held it out, if there is one.
         self._judge = np.full(len(x), -1)
         for index, member in reversed(list(enumerate(members))):
@@ -107,6 +109,18 @@ class AnchorFit:
             centres=centres[changing],
             changes=series[1:][changing],
         )
+
+
+def _untied(outcome: Outcome) -> Outcome:
+    """Tied events, spread evenly over the time since the event before: they happened at some point in it.
+
+    Taken as exact, they would leave the baseline no hazard before the first time on a coarse grid.
+    """
+    behind = EventGrid.of(outcome, np.ones(len(outcome))).steps(outcome.time)[0]
+    room = np.minimum(behind, outcome.time - outcome.entry) * (outcome.event > 0)
+    # Steps of the golden ratio are even over any run of rows, so the spread is unrelated to the covariates.
+    share = 0.999 * (np.arange(len(outcome)) * (5**0.5 - 1) / 2 % 1)
+    return replace(outcome, time=outcome.time - share * room)
 
 
 def _sample(outcome: Outcome) -> tuple[NDArray[np.intp], Outcome]:

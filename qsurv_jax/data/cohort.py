@@ -1,6 +1,7 @@
 """A training table, read and checked: what every kind of fit starts from."""
 
 import os
+import warnings
 import zlib
 from collections.abc import Hashable, Iterable
 from dataclasses import dataclass, fields, replace
@@ -16,7 +17,7 @@ from qsurv_jax.data.cells import find_columns
 from qsurv_jax.data.encoding import Encoder
 from qsurv_jax.data.outcomes import OutcomeColumns
 from qsurv_jax.data.splits import assign_folds
-from qsurv_jax.errors import InputError, first_few
+from qsurv_jax.errors import DataWarning, InputError, first_few
 from qsurv_jax.outcome import Outcome, joined
 from qsurv_jax.weighting import Weighting, expand_counts, meaning
 
@@ -78,6 +79,8 @@ class Cohort:
         check_frame(frame)
         outcome = columns.read(frame)
         _check_events(outcome, columns)
+        if doubt := doubt_of_counts(frame, columns, outcome):
+            warnings.warn(doubt, DataWarning, stacklevel=3)
         columns = columns.pinned(frame)
         parts = [(frame, outcome)]
         if validation is not None:
@@ -169,6 +172,22 @@ class Cohort:
         frame = self.frames[0]
         outcome = self.outcome[: len(frame)]
         return Encoder.fit(frame, features, categorical=categorical, outcome=outcome, scaling=scaling)
+
+
+def doubt_of_counts(frame: pd.DataFrame, columns: OutcomeColumns, outcome: Outcome) -> str:
+    """A warning if large weights are read as counts, though the rows look like those of individuals."""
+    if columns.weighting is not None or outcome.weight.mean() <= 10 or meaning(outcome, None) != "counts":
+        return ""
+    others = frame.drop(columns=find_columns(frame, dict.fromkeys(columns.names))).select_dtypes("number")
+    times = outcome.time[outcome.event > 0]
+    distinct_covariates = others.shape[1] and others.duplicated().mean() < 0.1
+    if not (distinct_covariates or len(np.unique(times)) > max(0.9 * len(times), 100)):
+        return ""
+    return (
+        f"Column {columns.weight!r} is read as counts of identical subjects, which narrows every interval, yet "
+        "hardly any two rows are alike. Say which it holds with `weighting=` / `--weighting`: 'counts' or "
+        "'sampling'."
+    )
 
 
 def as_follow_up(outcome: Outcome, columns: OutcomeColumns) -> Outcome:

@@ -13,26 +13,27 @@ ROUNDINGS = ((-1, 0, 0), (-1, 0, -0.5), (-0.5, 0.5, 0), (0, 1, 0.5))
 grid from the recorded time: events found at visits, and all times rounded up, to the nearest, or down."""
 
 
-def d_calibration(predictions: Predictions, sample: Sample) -> float:
-    """The p-value. Nothing says how tied times were rounded, so it is the largest under any of the ways."""
-    subjects = sample.subjects
-    time, failed = subjects.time, subjects.event > 0
-    size = subjects.weight if sample.weighting == "counts" else np.sign(subjects.weight)
-    grid, place = np.unique(time[failed & (size > 0)], return_inverse=True)
-    tied = np.isin(time, grid[np.bincount(place, size[failed & (size > 0)], len(grid)) > 1])
-    steps = np.diff(grid, prepend=0)
-    at = np.searchsorted(grid, time[tied])
-    behind, ahead = np.zeros((2, len(time)))
-    behind[tied], ahead[tied] = steps[at], steps[np.minimum(at + 1, len(grid) - 1)]
+def d_calibration(predictions: Predictions, sample: Sample, known_until: float) -> float:
+    """The p-value. Nothing says how tied times were rounded, so it is the largest under any of the ways.
 
-    # A model knows nothing past its follow-up, so later exits count as censored at its end.
-    known = replace(subjects, event=subjects.event * (time <= predictions.known_until()))
-    p_values = []
-    for start, end, censored in ROUNDINGS if tied.any() else ROUNDINGS[:1]:
+    Exits after `known_until`, past which the fit knows next to nothing, count as censored then.
+    """
+    subjects, grid = sample.subjects, sample.grid
+    known = replace(subjects, event=subjects.event * (subjects.time <= known_until))
+    failed = subjects.event > 0
+    # No curve falls at time zero, so a model has those events in its first step.
+    first_step = grid.times[1] if len(grid.times) > 1 and grid.times[0] == 0 else 0
+    has_ties, p_values = bool(np.any(grid.events > 1)), []
+    for start, end, censored in ROUNDINGS if has_ties else ROUNDINGS[:1]:
+        time = np.where(failed & (subjects.time == 0) & has_ties & (end == 0), first_step, subjects.time)
+        behind, ahead = grid.steps(time)
         shift = np.where(failed, end, censored)
-        before = predictions.survival_until(time + start * behind) if tied.any() else None
-        after = predictions.survival_until(time + shift * np.where(shift > 0, ahead, behind))
-        before = None if before is None else np.maximum(before, after)
+        ends = time + shift * np.where(shift > 0, ahead, behind)
+        before = after = predictions.survival_until(np.minimum(ends, known_until))
+        if has_ties:
+            before = np.maximum(
+                predictions.survival_until(np.minimum(time + start * behind, known_until)), after
+            )
         test = metrics.d_calibration(known, after, survival_before=before, weighting=sample.weighting)
         p_values.append(test.p_value)
     return max(p_values)

@@ -1,13 +1,15 @@
 """The times at which a cohort is scored, and how many subjects stand behind a score there."""
 
+import warnings
 from collections.abc import Hashable, Sequence
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from qsurv_jax import metrics
 from qsurv_jax.arrays import Floats
 from qsurv_jax.data.times import as_times
-from qsurv_jax.errors import InputError
+from qsurv_jax.errors import InputError, MetricWarning
 from qsurv_jax.evaluation.sample import Sample
 from qsurv_jax.metrics._rows import by_subject, starts
 from qsurv_jax.metrics.follow_up import time_quantile
@@ -23,6 +25,8 @@ SHARE_AT_RISK = 0.05
 SHARE_FOLLOWED = 0.1
 """And of the scored subjects with no event so far, this share is still followed."""
 MOST_HORIZONS = 1000
+COARSE_TIMES, MISSED_SHARE = 100, 0.03
+"""Times are coarse if events tie on so few. A horizon may miss this share of its events before it is moved."""
 
 
 class Support:
@@ -73,8 +77,39 @@ def default_horizons(fits: Sequence[Support], sample: Sample) -> Horizons:
     if full == 0:  # Too few rows to be choosy: most events are at the first time.
         full = subjects.time[subjects.weight > 0].max()
     quartiles = np.array([time_quantile(subjects, subjects.weight > 0, level) for level in (0.25, 0.5)])
-    q1, q2 = np.where(quartiles > first, np.minimum(quartiles, full), full)
-    return {"full": float(full), "q1": float(q1), "q2": float(q2)}
+    earliest = times[times > first].min(initial=full)
+    ends = {"full": full} | dict(zip(("q1", "q2"), np.clip(quartiles, earliest, full), strict=True))
+    return {name: float((between_steps(sample, end) or [end])[0] or end) for name, end in ends.items()}
+
+
+def between_steps(sample: Sample, horizon: float) -> tuple[float, float] | None:
+    """The recorded times on either side, if the horizon misses events that were put off to the later one."""
+    times, events = sample.grid
+    after = int(np.searchsorted(times, horizon, "right"))
+    if after == len(times) or events[after] < FEWEST_CASES:
+        return None
+    before = times[after - 1] if after else 0.0
+    missed = events[after] * (horizon - before) / (times[after] - before)
+    return (float(before), float(times[after])) if missed > MISSED_SHARE * events[:after].sum() else None
+
+
+def on_recorded_times(horizons: Horizons, sample: Sample) -> Horizons:
+    """So that a horizon of 0.3 holds the events at three times 0.1."""
+    times = sample.subjects.time
+    return {
+        name: float(times[np.isclose(times, end, 1e-9, 0)].max(initial=end)) for name, end in horizons.items()
+    }
+
+
+def integration_times(sample: Sample, horizon: float) -> Floats:
+    """Even times; or on a coarse grid its own, since between them nobody's status is known."""
+    with warnings.catch_warnings(action="ignore", category=MetricWarning):  # `withholding` has its own.
+        even = metrics.integration_times(sample.subjects, horizon)
+    times, events = (part[sample.grid.times <= horizon] for part in sample.grid)
+    if not 0 < len(times) <= min(COARSE_TIMES, events.sum() / 2):
+        return even
+    recorded = times[(times >= even[0]) & (times > 0)]
+    return recorded if len(recorded) else even[-1:]
 
 
 def asked_horizons(times: ArrayLike) -> Horizons:

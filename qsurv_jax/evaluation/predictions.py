@@ -69,10 +69,6 @@ class Predictions:
             gained.append(model._between(frame, np.minimum(start, 1), np.minimum(stop, 1)))
         return np.exp(-np.bincount(sample.rows.subject, np.concatenate(gained)))
 
-    def known_until(self) -> Floats:
-        """For each subject, the end of the follow-up that their model was fitted on."""
-        return np.array([model.max_time for model, _ in self._pairs])[self._sample.subject_fold]
-
     def _by_cause(self, curve: Callable[[Floats], Floats], times: Floats, rows: int) -> list[Predicted]:
         def predict(at: Floats) -> Floats:
             return curve(at).clip(0, 1).swapaxes(0, 1) if self.causes else curve(at)[None]

@@ -8,11 +8,12 @@ import pandas as pd
 
 from qsurv_jax import metrics
 from qsurv_jax.arrays import Floats
-from qsurv_jax.data.cohort import as_follow_up, check_frame
+from qsurv_jax.data.cohort import as_follow_up, check_frame, doubt_of_counts
 from qsurv_jax.data.outcomes import OutcomeColumns
 from qsurv_jax.errors import InputError
 from qsurv_jax.metrics._inputs import warn
 from qsurv_jax.metrics._rows import by_subject
+from qsurv_jax.metrics._ties import EventGrid
 from qsurv_jax.metrics.censoring import entry_effect
 from qsurv_jax.outcome import Outcome, joined, reweighted
 from qsurv_jax.weighting import meaning
@@ -25,6 +26,7 @@ class Sample:
         outcome: As read. Its subjects are what a bootstrap draws.
         rows: The same as follow-up: a subject has several rows only if they are start/stop rows.
         subjects: One row a subject, from the first entry to the last exit.
+        sizes: How many people each of `subjects` is: its count, or one if it has a sampling weight.
         fold, subject_fold: The frame that each row, and each subject, is in.
         recurs: Whether a subject goes on after an event. That is refused, unless `recurrent` allows it.
     """
@@ -42,6 +44,9 @@ class Sample:
         self.weighting = meaning(self.outcome, columns.weighting)
         self.rows = as_follow_up(self.outcome, columns)
         self.last_rows, self.subjects = by_subject(self.rows)
+        weight = self.subjects.weight
+        self.sizes = weight if self.weighting == "counts" else np.sign(weight)
+        self.grid = EventGrid.of(self.subjects, self.sizes)
         self.fold = np.repeat(np.arange(len(parts)), [len(part) for part in parts])
         self.subject_fold = self.fold[self.last_rows]
 
@@ -65,14 +70,8 @@ class Sample:
                 f"Censoring depends on {columns.entry!r} in a way that the censoring weights miss, so IBS, "
                 "IBLL, AUC and the Brier score may be biased. Score groups of similar entry apart."
             )
-        exact_times = len(np.unique(outcome.time[outcome.event > 0])) > 0.9 * np.count_nonzero(outcome.event)
-        large_counts = self.weighting == "counts" and outcome.weight.mean() > 10
-        if columns.weighting is None and large_counts and exact_times:
-            warn(
-                f"Column {columns.weight!r} is read as counts of identical subjects, which narrows the "
-                "intervals and sharpens D-calibration, yet hardly any two rows share a time. Say which it "
-                "holds with `weighting=` / `--weighting`: 'counts' or 'sampling'."
-            )
+        if doubt := doubt_of_counts(self.frames[0], columns, outcome):
+            warn(doubt)
 
 
 class Weighted:

@@ -10,7 +10,7 @@ from qsurv_jax import metrics
 from qsurv_jax.arrays import Floats
 from qsurv_jax.errors import MetricWarning
 from qsurv_jax.evaluation import distribution
-from qsurv_jax.evaluation.horizons import Horizons, Support
+from qsurv_jax.evaluation.horizons import Horizons, Support, integration_times
 from qsurv_jax.evaluation.paper import PAPER_METRICS, mean_where_defined
 from qsurv_jax.evaluation.predictions import Predicted, Predictions, column, event_times, thinned
 from qsurv_jax.evaluation.recalibration import Recalibration
@@ -61,7 +61,8 @@ class Scorer:
         self._sample, self._ends = sample, np.array(list(horizons.values()))
         self._causes: list[Any] = list(range(1, len(predictions.causes) + 1)) or [None]
         # Before enough subjects have entered, a fitted hazard is a guess.
-        origin = min(fit_support(models[0]).span()[0], Support(sample.subjects, sample.weighting).span()[0])
+        known_from, known_until = fit_support(models[0]).span()
+        origin = min(known_from, Support(sample.subjects, sample.weighting).span()[0])
 
         self._folds = []
         for fold in range(len(models)):
@@ -69,17 +70,16 @@ class Scorer:
             times = event_times(rows, points)
             times = times[times > origin] if times[-1] > origin else times
             self._folds.append((rows, times, predictions.from_origin(fold, times, origin)))
-        with warnings.catch_warnings(action="ignore", category=MetricWarning):
-            self._grids = [
-                thinned(metrics.integration_times(sample.subjects, end), points) for end in self._ends
-            ]
+        self._grids = [thinned(integration_times(sample, end), points) for end in self._ends]
         self._curves = [predictions.from_entry(grid) for grid in self._grids]
         self._at_ends = [
-            [column(curve, grid, -1) for curve in curves]
-            for grid, curves in zip(self._grids, self._curves, strict=True)
+            [column(curve, self._ends[[at]], 0) for curve in predictions.from_entry(self._ends[[at]])]
+            for at in range(len(self._ends))
         ]
         self._recalibrations = [Recalibration(predictions, sample, origin, end) for end in self._ends]
-        self._d_calibration = np.nan if points else distribution.d_calibration(predictions, sample)
+        self._d_calibration = (
+            np.nan if points else distribution.d_calibration(predictions, sample, known_until)
+        )
 
     def __call__(self, weighted: Weighted) -> Floats:
         scores = np.empty((len(self._causes), len(self._ends), len(METRICS)))

@@ -16,7 +16,7 @@ from qsurv_jax import metrics
 from qsurv_jax.arrays import Floats
 from qsurv_jax.errors import InputError, MetricWarning, check_choice, whole_number
 from qsurv_jax.evaluation import withholding
-from qsurv_jax.evaluation.horizons import Horizons, asked_horizons, default_horizons
+from qsurv_jax.evaluation.horizons import Horizons, asked_horizons, default_horizons, on_recorded_times
 from qsurv_jax.evaluation.paper import PAPER_METRICS, PaperScorer, paper_horizons
 from qsurv_jax.evaluation.sample import Sample, Weighted
 from qsurv_jax.evaluation.scorer import METRICS, Scorer, fit_support
@@ -153,8 +153,8 @@ def score(
 
 def _horizons(models: Sequence["Predictor"], sample: Sample, request: Request) -> Horizons:
     if request.horizons is not None:
-        horizons, shortest = asked_horizons(request.horizons), min(models, key=lambda model: model.max_time)
-        withholding.warn_of_extrapolation(fit_support(shortest), shortest.max_time, horizons)
+        horizons = on_recorded_times(asked_horizons(request.horizons), sample)
+        withholding.warn_of_horizons(horizons, sample, min(fit_support(model).span()[1] for model in models))
         return horizons
     if request.protocol == "paper":
         return paper_horizons(models, sample)

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from qsurv_jax.arrays import Floats, Mask
-from qsurv_jax.evaluation.horizons import FEWEST_CASES, FEWEST_CONTROLS, Horizons, Support
+from qsurv_jax.evaluation.horizons import FEWEST_CASES, FEWEST_CONTROLS, Horizons, Support, between_steps
 from qsurv_jax.evaluation.sample import Sample
 from qsurv_jax.evaluation.scorer import AT_HORIZON, METRICS
 from qsurv_jax.metrics._inputs import listed, warn
@@ -16,7 +16,15 @@ if TYPE_CHECKING:
     from qsurv_jax.predictor import Predictor
 
 NEED_CONTROLS = ("auc", "ibs", "ibll", *AT_HORIZON)
-NEED_CASES = ("auc", "scaled_brier", "observed_expected", "calibration_slope", "ici")
+NEED_CASES = (
+    "concordance",
+    "harrell_c",
+    "auc",
+    "scaled_brier",
+    "observed_expected",
+    "calibration_slope",
+    "ici",
+)
 
 
 def withheld(sample: Sample, horizons: Horizons, causes: Sequence[Any]) -> Mask:
@@ -32,7 +40,7 @@ def withheld(sample: Sample, horizons: Horizons, causes: Sequence[Any]) -> Mask:
     for at, names in ((few & ~unseen, NEED_CONTROLS), (unseen, ("concordance", *NEED_CONTROLS))):
         if at.any():
             hidden[:, at] |= np.isin(METRICS, names)
-            advice = f"Use a horizon up to {support.span()[1]:g}."
+            advice = "Use a horizon from {:g} to {:g}.".format(*support.span())
             warn(
                 f"{_named(names)} are withheld at time {listed(np.unique(ends[at]))}: only "
                 f"{int(controls[at].max())} subject(s) are event-free and still followed then, and these "
@@ -40,11 +48,10 @@ def withheld(sample: Sample, horizons: Horizons, causes: Sequence[Any]) -> Mask:
                 + (advice if support.fewest == FEWEST_CONTROLS else "Score more rows.")
             )
 
-    size = subjects.weight if sample.weighting == "counts" else np.sign(subjects.weight)
     for place, label in enumerate(causes or [None]):
         failed = has_cause(subjects, place + 1)
-        cases = np.array([size[failed & (subjects.time <= end)].sum() for end in ends])
-        if (at := (cases < FEWEST_CASES) & ~few).any():
+        cases = np.array([sample.sizes[failed & (subjects.time <= end)].sum() for end in ends])
+        if (at := cases < FEWEST_CASES).any():
             hidden[place, at] |= np.isin(METRICS, NEED_CASES)
             warn(
                 f"{_named(NEED_CASES)} are withheld at time {listed(np.unique(ends[at]))}: only "
@@ -80,12 +87,20 @@ def warn_of_undefined(scores: Floats, hidden: Mask, horizons: Horizons, model: "
             )
 
 
-def warn_of_extrapolation(fit: Support, max_time: float, horizons: Horizons) -> None:
-    if late := [end for end in horizons.values() if end > max_time]:
+def warn_of_horizons(horizons: Horizons, sample: Sample, known_until: float) -> None:
+    """Of the caller's horizons. `known_until` is the last time at which the fit had enough at risk."""
+    if late := [end for end in horizons.values() if end > known_until * (1 + 1e-9)]:
         warn(
-            f"The model's follow-up ended at time {max_time:g}, so every score at time {listed(late)} is of "
-            f"an extrapolation. Its fit is well supported up to {fit.span()[1]:g}."
+            f"Few or none of the model's own subjects were followed past time {known_until:g}, so every score "
+            f"at time {listed(late)} is of an extrapolation."
         )
+    for end in horizons.values():
+        if steps := between_steps(sample, end):
+            warn(
+                f"Horizon {end:g} lies between the times {steps[0]:g} and {steps[1]:g} at which events were "
+                "recorded, so some events before it are not yet seen. `observed_expected` is then too low, "
+                "and `brier` and `ici` are off. Use a recorded time."
+            )
 
 
 def _named(metrics: Iterable[str]) -> str:

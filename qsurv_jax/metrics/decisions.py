@@ -58,7 +58,12 @@ def net_benefit(
 
     status = Status("net_benefit", outcome, at, censoring or censoring_model(outcome), cause, np.inf)
     known = status.at(at)
-    if known.total[0] == 0:
+    controls = np.count_nonzero((known.weight[0] > 0) & (outcome.time >= at[0]) & ~known.case[0])
+    if 0 < controls < min(10, len(outcome) / 4):
+        warn(
+            f"net_benefit rests on only {controls} row(s) followed to time {at[0]:g}. Use an earlier horizon."
+        )
+    if known.total[0] == 0 or controls == 0:
         warn(f"net_benefit is NaN: nobody is followed at time {at[0]:g}. Use an earlier horizon.")
         return NetBenefit(cuts, *np.full((2, len(cuts)), np.nan))
     order = np.argsort(risk)

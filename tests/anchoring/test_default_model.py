@@ -139,3 +139,12 @@ def test_other_methods_and_the_earlier_preset_have_no_anchor():
     assert shaped.anchor and not shaped.cosines
     assert not choose_settings("default", {"method": "coxtime"}, size).cosines
     assert not choose_settings("paper", {}, size).anchor
+
+
+@pytest.mark.parametrize("step", [0.1, 0.5])
+def test_on_coarse_times_the_mean_curve_meets_kaplan_meier_at_the_grid(step):
+    frame = drawn(lambda a, b, z, t: 0.7 * z - 0.5 + 0 * t)
+    frame = frame.assign(time=np.ceil(frame.time / step) * step)
+    times = np.unique(frame.time)[:4]
+    observed = qs.metrics.kaplan_meier(qs.Outcome(frame.time, frame.event))(times)
+    assert_allclose(fit(frame).survival(frame, times).mean(axis=0), observed, atol=0.02)

@@ -60,6 +60,7 @@ def test_cohorts_on_different_scales_are_refused():
         model.evaluate(ages)
 
 
+@pytest.mark.filterwarnings("ignore:.*of an extrapolation")
 def test_a_row_for_each_time_asked_for_and_few_controls_are_withheld():
     late = np.sort(TEST.time)[-4]
     with pytest.warns(qs.MetricWarning, match=f"`auc`.*`brier`.* withheld at time {late:g}: only [34] subj"):
@@ -71,7 +72,11 @@ def test_a_row_for_each_time_asked_for_and_few_controls_are_withheld():
 
 def test_few_cases_are_withheld_and_extrapolation_is_named():
     with pytest.warns(qs.MetricWarning, match=r"`auc`.* withheld at time .*only 2 event"):
-        assert MODEL.evaluate(TEST, horizons=[np.sort(TEST.time[TEST.event > 0])[1]]).auc.isna().all()
+        assert (
+            MODEL.evaluate(TEST, horizons=[np.sort(TEST.time[TEST.event > 0])[1]])[["auc", "concordance"]]
+            .isna()
+            .all(axis=None)
+        )
     with pytest.warns(qs.MetricWarning, match="every score at time 8 is of an extrapolation"):
         qs.fit_reference(censored(TRAIN, 4)).evaluate(TEST, horizons=[8])
 
@@ -129,8 +134,10 @@ def test_the_scale_of_sampling_weights_changes_nothing():
     pd.testing.assert_frame_equal(model.evaluate(TEST.assign(w=0.37), bootstrap=5), expected, atol=1e-3)
     found = model.evaluate(TEST.assign(w=5000), bootstrap=5, weighting="sampling")
     pd.testing.assert_frame_equal(found, expected, atol=1e-3)
-    with pytest.warns(qs.MetricWarning, match="read as counts.*hardly any two rows share a time"):
+    with pytest.warns(qs.MetricWarning, match="read as counts.*hardly any two rows are alike"):
         model.evaluate(TEST.assign(w=5000))
+    with pytest.warns(qs.DataWarning, match="read as counts"):
+        qs.fit_reference(TEST.assign(w=5000, time=np.ceil(TEST.time)), weight="w")
     with pytest.raises(qs.InputError, match="Counts must be whole"):
         model.evaluate(TEST.assign(w=0.37), weighting="counts")
 
@@ -143,3 +150,31 @@ def test_d_calibration_holds_its_level_under_sampling_by_outcome():
         outcome = qs.Outcome(time[kept], np.ones(kept.sum()), weight=np.where(time[kept] < 0.3, 1, 10))
         p_values.append(qs.metrics.d_calibration(outcome, np.exp(-time[kept]), weighting="sampling").p_value)
     assert 0.01 <= np.mean(np.array(p_values) < 0.05) <= 0.1
+
+
+def test_a_mistyped_training_time_hides_no_extrapolation():
+    model = qs.fit_reference(pd.concat([TRAIN, TRAIN[:1].assign(time=9999.0, event=1)]))
+    with pytest.warns(qs.MetricWarning, match="every score at time 30 is of an extrapolation"):
+        assert model.evaluate(cohort(1500, 3, follow_up=90), horizons=[30]).d_calibration.item() > 0.05
+
+
+def test_coarse_times_are_scored_at_their_own_grid():
+    coarse = TEST.assign(time=np.ceil(TEST.time / 3) * 3)
+    table = MODEL.evaluate(coarse, horizons=[3, 6, 9])
+    assert_allclose(table.ibs[9], np.trapezoid(table.brier, dx=0.5))
+    assert_allclose(table.ibs[3], table.brier[3])
+    assert set(MODEL.evaluate(coarse).time) <= set(coarse.time)
+    with pytest.warns(qs.MetricWarning, match="Horizon 4.5 lies between the times 3 and 6"):
+        MODEL.evaluate(coarse, horizons=[4.5])
+
+
+def test_a_horizon_holds_the_events_that_rounding_put_just_after_it():
+    tenths = TEST.assign(time=np.ceil(TEST.time * 10) * 0.1)
+    found, expected = (MODEL.evaluate(frame, horizons=[0.3]) for frame in (tenths, tenths.round(6)))
+    assert_allclose(found.observed_expected, expected.observed_expected, rtol=1e-4)
+
+
+def test_many_exits_at_time_zero_leave_the_horizons_in_order_and_kaplan_meier_calibrated():
+    frame = cohort(3000, 4).assign(time=lambda rows: np.floor(rows.time / 2))
+    table = qs.fit_reference(frame, method="kaplan-meier").evaluate(frame)
+    assert 0 < table.time["q1"] <= table.time["q2"] < table.time["full"] and table.d_calibration.min() > 0.05

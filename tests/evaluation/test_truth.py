@@ -18,6 +18,10 @@ NEAR = {"concordance": 0.02, "ibs": 0.006, "ibll": 0.015, "auc": 0.035, "brier":
 NEAR |= {"observed_expected": 0.06, "calibration_slope": 0.08, "ici": 0.025}
 
 
+def mean_over(times, values):
+    return np.trapezoid(values, times) / np.ptp(times)
+
+
 @pytest.fixture
 def few_times(monkeypatch):
     """For speed, curves are read at fewer times."""
@@ -46,7 +50,9 @@ def test_each_score_is_near_that_of_the_uncensored_times_or_is_withheld(seed):
         asked = model.evaluate(seen, horizons=[3, 15])
     default = model.evaluate(seen)
     assert default[list(NEAR)].notna().all(axis=None)
-    assert asked[list(NEAR)].notna().all(axis=None) or "withheld at time 15" in str(caught[0].message)
+    assert asked[list(NEAR)].notna().all(axis=None) or any(
+        "withheld at time 15" in str(each.message) for each in caught
+    )
     for found in (default, asked):
         times = found.time.unique()
         expected = model.evaluate(whole, horizons=times).set_index("time", append=True).droplevel("horizon")
@@ -58,11 +64,13 @@ def test_each_score_is_near_that_of_the_uncensored_times_or_is_withheld(seed):
 
     row = default.loc[1].loc["full"] if law["rival"] else default.loc["full"]
     grid = qs.metrics.integration_times(qs.Outcome(seen.time, seen.event, seen.entry), row.time, 100)
+    if step:
+        grid = np.unique(seen.time[(seen.event > 0) & seen.time.between(grid[0], grid[-1])])
     risk = model.incidence(whole, grid, given=whole.entry)[:, 0]
     case = (whole.event == 1).to_numpy()[:, None] & (whole.time.to_numpy()[:, None] <= grid)
     entered, chance = whole.entry.to_numpy()[:, None] < grid, np.where(case, risk, 1 - risk)
-    assert abs(row.ibs - np.mean((1 - chance) ** 2, axis=0, where=entered).mean()) < NEAR["ibs"]
-    assert abs(row.ibll - np.mean(np.log(chance), axis=0, where=entered).mean()) < NEAR["ibll"]
+    assert abs(row.ibs - mean_over(grid, np.mean((1 - chance) ** 2, axis=0, where=entered))) < NEAR["ibs"]
+    assert abs(row.ibll - mean_over(grid, np.mean(np.log(chance), axis=0, where=entered))) < NEAR["ibll"]
 
 
 @pytest.mark.parametrize("law", [{}, {"latest_entry": 30.0}, {"rival": 0.1}], ids=["plain", "ages", "causes"])
@@ -117,7 +125,7 @@ def test_net_benefit_is_that_of_the_uncensored_times():
     assert_allclose(found.model, np.mean(gain * (1 - survival[:, None] >= cuts), axis=0), atol=0.01)
     assert_allclose(found.treat_all, gain.mean(axis=0), atol=0.03)
     with pytest.warns(qs.MetricWarning, match="net_benefit is NaN: nobody is followed at time 50"):
-        assert np.isnan(qs.metrics.net_benefit(qs.Outcome([1, 2], [1, 0]), [0.5, 0.5], 50).model).all()
+        assert np.isnan(qs.metrics.net_benefit(qs.Outcome([1, 2], [0, 1]), [0.5, 0.5], 50).model).all()
 
 
 def spline(values, low, middle, high):
