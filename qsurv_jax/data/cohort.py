@@ -184,9 +184,9 @@ def doubt_of_counts(frame: pd.DataFrame, columns: OutcomeColumns, outcome: Outco
     if not (distinct_covariates or len(np.unique(times)) > max(0.9 * len(times), 100)):
         return ""
     return (
-        f"Column {columns.weight!r} is read as counts of identical subjects, which narrows every interval, yet "
-        "hardly any two rows are alike. Say which it holds with `weighting=` / `--weighting`: 'counts' or "
-        "'sampling'."
+        f"Column {columns.weight!r} is read as counts of identical subjects, which narrows every interval, "
+        "yet hardly any two rows are alike. Say which it holds with `weighting=` / `--weighting`: 'counts' "
+        "or 'sampling'."
     )
 
 

@@ -26,7 +26,7 @@ SHARE_FOLLOWED = 0.1
 """And of the scored subjects with no event so far, this share is still followed."""
 MOST_HORIZONS = 1000
 COARSE_TIMES, MISSED_SHARE = 100, 0.03
-"""Times are coarse if events tie on so few. A horizon may miss this share of its events before it is moved."""
+"""Times are coarse if events tie on so few. A horizon between two may miss this share of its events."""
 
 
 class Support:

@@ -91,8 +91,8 @@ def warn_of_horizons(horizons: Horizons, sample: Sample, known_until: float) -> 
     """Of the caller's horizons. `known_until` is the last time at which the fit had enough at risk."""
     if late := [end for end in horizons.values() if end > known_until * (1 + 1e-9)]:
         warn(
-            f"Few or none of the model's own subjects were followed past time {known_until:g}, so every score "
-            f"at time {listed(late)} is of an extrapolation."
+            f"Few or none of the model's own subjects were followed past time {known_until:g}, so every "
+            f"score at time {listed(late)} is of an extrapolation."
         )
     for end in horizons.values():
         if steps := between_steps(sample, end):
