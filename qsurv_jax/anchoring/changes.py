@@ -16,11 +16,9 @@ LEVEL_SIZE = 0.1
 """The prior's deviation for the coefficient's level, which the proportional part has all but settled."""
 LEVEL_SHARE = 0.25
 """A change also moves the level that suits it: by this share of its own variance."""
-STEADY_RATES, STEADY_SIZES = (0.5, 1.5, 3.0), (0.15, 0.5)
+STEADY_RATES, STEADY_SIZES = (0.1, 1.0, 2.0), (0.15, 0.4, 1.0)
 SMOOTH_LENGTH, SMOOTH_SIZES = 0.13, (0.3, 1.0, 3.0)
-DOUBT = 1.0
-"""The log prior odds against a change. An input's also grow with the number of inputs."""
-STEPS, SHORTLIST, LEAST_GAIN = 16, 3, 0.2
+STEPS, SHORTLIST, LEAST_GAIN = 16, 3, 0.05
 
 
 def fit_changes(candidates: Floats, cells: Cells) -> Floats:
@@ -37,12 +35,13 @@ def fit_changes(candidates: Floats, cells: Cells) -> Floats:
         at_events, cells.last[cells.observed > 0], (candidates * cells.observed[:, None])[cells.observed > 0]
     )
     changes, log_hazard = np.zeros(at_events.T.shape), np.repeat(candidates[:, :1], CELLS, axis=1)
+    # The log prior odds against a change: even for the whole part, and longer the more inputs there are.
+    doubts = np.log(max(len(changes) - 1, 1)) * (np.arange(len(changes)) > 0)
     for _ in range(STEPS):
         shares = cells.shares(log_hazard)
         mean = candidates.T @ shares
         information = events * np.maximum(squares.T @ shares - mean**2, 0)
         pull = at_events.T - events * mean + information * changes
-        doubts = DOUBT + np.log(max(len(changes) - 1, 1)) * (np.arange(len(changes)) > 0)
         tried = np.union1d([0, *_shortlist(information, pull)], np.flatnonzero(changes.any(axis=1)))
         steps = [
             _posterior_mean(information[at], pull[at], doubts[at], at == 0) - changes[at] for at in tried
