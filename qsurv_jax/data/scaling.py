@@ -45,7 +45,7 @@ def typical_range(values: Floats, weight: Floats) -> list[float] | None:
 
 def standardise(values: Floats, centre: float, scale: float) -> Floats:
     """(values - centre) / scale, kept within `FARTHEST`."""
-    with np.errstate(over="ignore"):
+    with np.errstate(over="ignore", invalid="ignore"):  # R's missing value is a signalling NaN.
         result = values / 2  # halves cannot overflow when subtracted
         result -= centre / 2
         result /= scale / 2

@@ -83,7 +83,7 @@ class Scorer:
 
     def __call__(self, weighted: Weighted) -> Floats:
         scores = np.empty((len(self._causes), len(self._ends), len(METRICS)))
-        # `withhold` says which scores these rows cannot give, and why.
+        # `withholding` says which scores these rows cannot give, and why.
         with warnings.catch_warnings(action="ignore", category=MetricWarning), np.errstate(all="ignore"):
             for place in range(len(self._causes)):
                 uno, *harrell = self._concordance(weighted, place)

@@ -47,11 +47,13 @@ def test_a_constant_ratio_stays_constant(baseline):
 @pytest.mark.parametrize(
     "effect", [lambda t: 2.5 * np.exp(-2 * t), lambda t: 1.5 * t - 1, lambda t: 1.2 * np.sin(4 * t)]
 )
-def test_a_change_is_put_down_to_its_own_covariate(effect):
+def test_a_change_is_put_down_to_its_own_covariate(effect, tmp_path):
     frame = drawn(lambda a, b, z, t: (a - 0.5) * effect(t) + np.log(3) * b - 1.2, rows=6000)
     model, times = fit(frame), event_percentiles(frame, np.arange(5, 91, 5))
     assert np.abs(np.log(ratios(model, frame, "a", times)) - effect(times)).mean() < 0.15
     assert_allclose(ratios(model, frame, "b", times), 3, rtol=0.15)
+    model.save(tmp_path)
+    assert_allclose(qs.load(tmp_path).hazard(frame[:20], times), model.hazard(frame[:20], times))
 
 
 def test_the_network_adds_what_the_anchor_cannot_hold():
