@@ -67,7 +67,11 @@ def check(root: Path, size: int, epochs: int) -> str:
         f"Survivors are censored on leaving intensive care; {left_out} images have no follow-up.",
         markdown(pd.DataFrame(counts, columns=["Rows", "Images", "Patients", "Deaths"])),
         markdown(model.history[["epoch", "training_loss", "validation_loss"]].round(4)),
-        markdown(model.evaluate(parts["Test"])[["time", "concordance", "ibs"]].round(3).reset_index()),
+        markdown(
+            model.evaluate(parts["Test"], protocol="paper")[["time", "concordance", "ibs"]]
+            .round(3)
+            .reset_index()
+        ),
     ]
     return "\n\n".join(blocks) + "\n"
 
