@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from qsurv_jax.arrays import Floats
+from qsurv_jax.arrays import Floats, share_passed
 from qsurv_jax.evaluation.predictions import Predictions, thinned
 from qsurv_jax.evaluation.sample import Sample
 
@@ -22,9 +22,7 @@ def log_losses(predictions: Predictions, sample: Sample) -> Floats:
         rows.entry.min(), thinned(times, INTERVALS + 1)[1:] if len(times) > 1 else rows.time.max()
     )
     hazards = np.maximum(np.diff(predictions.cumulative_hazards(edges)), LEAST_HAZARD)
-    stop, start = (
-        np.clip((at[:, None] - edges[:-1]) / np.diff(edges), 0, 1) for at in (rows.time, rows.entry)
-    )
+    stop, start = share_passed(rows.time, edges), share_passed(rows.entry, edges)
     losses = np.einsum("cik,ik->i", hazards, stop - start)
     cases = np.flatnonzero(rows.event)
     interval = np.searchsorted(edges[1:-1], rows.time[cases])

@@ -7,12 +7,13 @@ cross, and with delayed entry, covariates that change or competing causes. Time 
 by Prentice and Gloeckler (1978), which is exact for coarse times.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from qsurv_jax.arrays import Floats
+from qsurv_jax.arrays import Floats, share_passed
 from qsurv_jax.evaluation.predictions import Predictions, thinned
 from qsurv_jax.evaluation.sample import Sample
 from qsurv_jax.splines import natural_spline
@@ -48,9 +49,7 @@ class Recalibration:
         self._interval = np.clip(np.searchsorted(edges, rows.time) - 1, 0, len(edges) - 2)
         self._hazards = np.maximum(np.diff(predictions.cumulative_hazards(edges)), TINY)
 
-        def passed(at: Floats) -> Floats:
-            return np.clip((at[:, None] - edges[:-1]) / np.diff(edges), 0, 1)
-
+        passed = partial(share_passed, edges=edges)
         entered = passed(rows.entry)
         self._followed = passed(rows.time) - entered
         # An event's own interval counts from the row's entry to its end, wherever in it the event was.

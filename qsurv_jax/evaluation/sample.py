@@ -40,7 +40,7 @@ class Sample:
         self.columns, self.frames, self.outcome = columns, frames, joined(parts)
         if not recurrent:
             check_one_event_each(self.outcome, columns)
-        self.recurs = _followed_after_event(self.outcome, columns) > 0
+        self.recurs = recurrent and _followed_after_event(self.outcome, columns) > 0
         self.weighting = meaning(self.outcome, columns.weighting)
         self.rows = as_follow_up(self.outcome, columns)
         self.last_rows, self.subjects = by_subject(self.rows)

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from qsurv_jax.arrays import Floats
+from qsurv_jax.arrays import Floats, share_passed
 from qsurv_jax.methods.base import Constants
 from qsurv_jax.methods.clock import clock
 from qsurv_jax.methods.continuous import piece_nodes
@@ -50,10 +50,7 @@ def expected_events(knots: Floats, outcome: Outcome, masses: Iterable[NDArray[An
     start = 0
     for mass in masses:
         rows = slice(start, start := start + len(mass))
-        before_exit, before_entry = (
-            np.clip((at[rows, None] - knots[:-1]) / np.diff(knots), 0, 1)
-            for at in (outcome.time, outcome.entry)
-        )
+        before_exit, before_entry = (share_passed(at[rows], knots) for at in (outcome.time, outcome.entry))
         total += np.einsum("n,np,ncp->cp", outcome.weight[rows], before_exit - before_entry, mass)
     return total
 
