@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from qsurv_jax.arrays import Floats
-from qsurv_jax.quadrature import gauss_legendre
+from qsurv_jax._base.arrays import Floats
+from qsurv_jax.functional.quadrature import gauss_legendre
 
 
 class Curves:

@@ -13,9 +13,9 @@ from sklearn.utils import Tags, check_array, check_consistent_length, check_rand
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from qsurv_jax import metrics
-from qsurv_jax.arrays import Floats
+from qsurv_jax._base.arrays import Floats
+from qsurv_jax._base.errors import InputError
 from qsurv_jax.data.outcomes import OutcomeColumns
-from qsurv_jax.errors import InputError
 from qsurv_jax.fitting import fit
 
 Preset = Literal["preset"]

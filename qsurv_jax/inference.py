@@ -10,11 +10,11 @@ import numpy as np
 from jaxtyping import PyTree
 from numpy.typing import NDArray
 
+from qsurv_jax._base.precision import full_precision
 from qsurv_jax.image_input import IMAGES_A_BLOCK, ImageInput
 from qsurv_jax.methods.anchored import network_series
 from qsurv_jax.methods.base import Method, Pieces
 from qsurv_jax.networks.network import Network
-from qsurv_jax.precision import full_precision
 
 ROWS_A_BLOCK = 256
 LARGEST_MASS = 1e25

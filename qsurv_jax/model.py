@@ -13,17 +13,17 @@ import pandas as pd
 from numpy.typing import ArrayLike, NDArray
 
 from qsurv_jax import saving
+from qsurv_jax._base.arrays import Floats
+from qsurv_jax._base.errors import InputError, check_choice
 from qsurv_jax.anchoring.anchor import Anchor
-from qsurv_jax.architecture import build_method, build_network
-from qsurv_jax.arrays import Floats
+from qsurv_jax.config.settings import Settings
 from qsurv_jax.curves import Curves
 from qsurv_jax.data.cells import find_column
 from qsurv_jax.data.cohort import check_frame, fingerprints
-from qsurv_jax.errors import InputError, check_choice
 from qsurv_jax.image_input import ImageInput, Reader, image_names
 from qsurv_jax.inference import input_blocks, mean_pieces, member_pieces
+from qsurv_jax.methods.architecture import build_method, build_network
 from qsurv_jax.predictor import CURVES, Predictor
-from qsurv_jax.settings import Settings
 
 
 @dataclass(frozen=True, eq=False, repr=False)

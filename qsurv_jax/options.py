@@ -3,9 +3,9 @@
 from dataclasses import dataclass, fields
 from typing import Any
 
+from qsurv_jax._base.errors import InputError, check_choice, whole_number
+from qsurv_jax.config.settings import SETTING_NAMES
 from qsurv_jax.data.cohort import OUTCOME_KEYWORDS
-from qsurv_jax.errors import InputError, check_choice, whole_number
-from qsurv_jax.settings import SETTING_NAMES
 
 
 @dataclass(frozen=True)

@@ -9,17 +9,17 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike, NDArray
 
-from qsurv_jax.arrays import Floats
+from qsurv_jax._base.arrays import Floats
+from qsurv_jax._base.errors import InputError, check_choice
+from qsurv_jax._base.limits import check_limit
+from qsurv_jax._base.outcome import Outcome
+from qsurv_jax._base.weighting import Weighting
 from qsurv_jax.curves import Curves, all_causes
 from qsurv_jax.data.cohort import check_frame
 from qsurv_jax.data.encoding import Encoder
 from qsurv_jax.data.outcomes import OutcomeColumns
 from qsurv_jax.data.times import as_times
-from qsurv_jax.errors import InputError, check_choice
 from qsurv_jax.evaluation.tables import Protocol, Request, score
-from qsurv_jax.limits import check_limit
-from qsurv_jax.outcome import Outcome
-from qsurv_jax.weighting import Weighting
 
 CURVES = ("survival", "hazard", "cumulative_hazard", "incidence")
 

@@ -10,28 +10,28 @@ import jax
 import numpy as np
 from flax import traverse_util
 
+from qsurv_jax._base.arrays import Floats
+from qsurv_jax._base.errors import InputError, check_choice
+from qsurv_jax._base.outcome import Outcome, reweighted
+from qsurv_jax._base.storage import digest
+from qsurv_jax._base.weighting import evidence_weights, expand_counts
 from qsurv_jax.anchoring.fitting import AnchorFit
-from qsurv_jax.architecture import build_method, build_network
-from qsurv_jax.arrays import Floats
+from qsurv_jax.config.presets import Size, choose_settings
+from qsurv_jax.config.settings import SETTING_NAMES, Settings
 from qsurv_jax.data.cohort import Cohort, fingerprints, outcome_columns, scaled_outcome
 from qsurv_jax.data.splits import assign_folds
-from qsurv_jax.errors import InputError, check_choice
 from qsurv_jax.image_input import ImageInput, image_names
 from qsurv_jax.inference import input_blocks, member_pieces, member_series
 from qsurv_jax.methods import METHODS, Method
 from qsurv_jax.methods.anchored import AnchoredQSurv
+from qsurv_jax.methods.architecture import build_method, build_network
 from qsurv_jax.methods.base import Constants
 from qsurv_jax.model import Model
 from qsurv_jax.networks import load_resnet18
 from qsurv_jax.networks.network import describe
 from qsurv_jax.options import KEYWORDS, OPTION_NAMES, Options
-from qsurv_jax.outcome import Outcome, reweighted
-from qsurv_jax.presets import Size, choose_settings
-from qsurv_jax.settings import SETTING_NAMES, Settings
-from qsurv_jax.storage import digest
 from qsurv_jax.training.lane import is_of_first_release
 from qsurv_jax.training.run import ImageStream, Member, Run, Trained
-from qsurv_jax.weighting import evidence_weights, expand_counts
 
 FOLDS = 5
 MOST_COPIES = 50_000

@@ -5,16 +5,16 @@ from typing import Any
 
 import flax.linen as nn
 
+from qsurv_jax._base.errors import InputError
+from qsurv_jax._base.outcome import Outcome
+from qsurv_jax._base.storage import read_bundle, write_bundle
 from qsurv_jax.anchoring.anchor import Anchor
+from qsurv_jax.config.settings import Settings
 from qsurv_jax.data.cells import from_plain, to_plain
 from qsurv_jax.data.encoding import Encoder
 from qsurv_jax.data.outcomes import OutcomeColumns
-from qsurv_jax.errors import InputError
 from qsurv_jax.image_input import ImageInput, Reader
 from qsurv_jax.networks.network import describe
-from qsurv_jax.outcome import Outcome
-from qsurv_jax.settings import Settings
-from qsurv_jax.storage import read_bundle, write_bundle
 
 KIND, VERSION = "model", 2
 """Version 2 adds the anchor, and settings and options whose defaults are what version 1 did."""

@@ -15,7 +15,7 @@ from sklearn.utils.estimator_checks import parametrize_with_checks
 
 import qsurv_jax as qs
 from qsurv_jax import estimator
-from qsurv_jax.settings import SETTING_NAMES
+from qsurv_jax.config.settings import SETTING_NAMES
 
 TINY = {"hidden": (8,), "rank": 2, "time_width": 4, "batch_size": 64, "ensemble": 2}
 TINY |= {"preset": "paper", "learning_rate": 0.02, "epochs": 15}
@@ -136,7 +136,7 @@ NOT_APPLICABLE = {
 
 
 @parametrize_with_checks([qs.SurvivalEstimator()], expected_failed_checks=lambda _: NOT_APPLICABLE)
-@pytest.mark.filterwarnings("ignore::qsurv_jax.errors.DataWarning")
+@pytest.mark.filterwarnings("ignore::qsurv_jax._base.errors.DataWarning")
 @pytest.mark.filterwarnings("ignore:Plain Cox has too few events")
 def test_scikit_learn_s_checks(estimator, check, as_survival):
     check(estimator)

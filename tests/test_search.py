@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import qsurv_jax as qs
-from qsurv_jax import presets
+from qsurv_jax.config import presets
 from qsurv_jax.evaluation.log_loss import log_losses
 from qsurv_jax.evaluation.predictions import Predictions
 from qsurv_jax.evaluation.sample import Sample

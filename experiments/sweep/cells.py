@@ -34,7 +34,9 @@ def file_digest(path: Path | None) -> str:
 
 def defaults_digest() -> str:
     """Of the source that holds the default settings, so that changing them retires their cells."""
-    return digest([(files(qs) / name).read_text("utf-8") for name in ("presets.py", "settings.py")])
+    return digest(
+        [(files(qs) / "config" / name).read_text("utf-8") for name in ("presets.py", "settings.py")]
+    )
 
 
 def fingerprint(frame: pd.DataFrame) -> str:

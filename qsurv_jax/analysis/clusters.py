@@ -7,9 +7,9 @@ import pandas as pd
 from numpy.typing import ArrayLike, NDArray
 from sklearn.cluster import KMeans
 
+from qsurv_jax._base.arrays import Floats
+from qsurv_jax._base.errors import whole_number
 from qsurv_jax.analysis import probing
-from qsurv_jax.arrays import Floats
-from qsurv_jax.errors import whole_number
 from qsurv_jax.predictor import Predictor
 
 FITTED_ROWS, ROWS_A_BLOCK = 5000, 20_000

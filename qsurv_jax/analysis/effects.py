@@ -8,12 +8,12 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from qsurv_jax._base.arrays import Floats
+from qsurv_jax._base.errors import DataWarning, InputError, check_choice, suggestion
 from qsurv_jax.analysis import probing
-from qsurv_jax.arrays import Floats
 from qsurv_jax.data import cells
 from qsurv_jax.data.covariates import Column
 from qsurv_jax.data.scaling import typical_range
-from qsurv_jax.errors import DataWarning, InputError, check_choice, suggestion
 from qsurv_jax.predictor import Predictor
 
 MOST_ROWS, MOST_IMAGES, FEWEST_ROWS = 1000, 64, 16

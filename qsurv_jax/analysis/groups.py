@@ -8,13 +8,13 @@ import numpy as np
 import pandas as pd
 
 from qsurv_jax import metrics
+from qsurv_jax._base.arrays import Floats
+from qsurv_jax._base.errors import whole_number
+from qsurv_jax._base.outcome import Outcome
+from qsurv_jax._base.weighting import meaning
 from qsurv_jax.analysis import probing
-from qsurv_jax.arrays import Floats
 from qsurv_jax.data.cohort import as_follow_up
-from qsurv_jax.errors import whole_number
-from qsurv_jax.outcome import Outcome
 from qsurv_jax.predictor import Predictor
-from qsurv_jax.weighting import meaning
 
 MOST_ROWS, RESAMPLES = 20_000, 100
 

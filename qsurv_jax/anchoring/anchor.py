@@ -6,7 +6,7 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import NDArray
 
-from qsurv_jax.arrays import Floats
+from qsurv_jax._base.arrays import Floats
 from qsurv_jax.classical.terms import Shapes
 from qsurv_jax.methods.anchored import CELLS
 

@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qsurv_jax.arrays import Floats
-from qsurv_jax.splines import cubic_b_splines, fit_poisson
+from qsurv_jax._base.arrays import Floats
+from qsurv_jax._base.splines import cubic_b_splines, fit_poisson
 
 
 class Prior(NamedTuple):

@@ -8,8 +8,8 @@ from functools import cache
 
 import numpy as np
 
+from qsurv_jax._base.arrays import Floats
 from qsurv_jax.anchoring.exposure import Cells
-from qsurv_jax.arrays import Floats
 from qsurv_jax.methods.anchored import CELLS, cell_middles, cosines
 
 LEVEL_SIZE = 0.1

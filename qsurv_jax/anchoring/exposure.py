@@ -5,13 +5,13 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from qsurv_jax._base.arrays import Floats
+from qsurv_jax._base.outcome import Outcome
 from qsurv_jax.anchoring.baseline import fit_baseline
-from qsurv_jax.arrays import Floats
+from qsurv_jax.functional.quadrature import gauss_legendre
 from qsurv_jax.methods.anchored import CELLS, cosines, place
 from qsurv_jax.methods.base import Constants
 from qsurv_jax.methods.clock import clock, time_at
-from qsurv_jax.outcome import Outcome
-from qsurv_jax.quadrature import gauss_legendre
 
 ROWS_A_BLOCK = 512
 

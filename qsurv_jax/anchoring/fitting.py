@@ -6,18 +6,18 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import NDArray
 
+from qsurv_jax._base.arrays import Floats
+from qsurv_jax._base.outcome import Outcome, reweighted
 from qsurv_jax.anchoring.anchor import Anchor
 from qsurv_jax.anchoring.changes import fit_changes
 from qsurv_jax.anchoring.exposure import Exposure
 from qsurv_jax.anchoring.proportional import ProportionalFit
 from qsurv_jax.anchoring.shares import kept_shares
-from qsurv_jax.arrays import Floats
 from qsurv_jax.data.encoding import Encoder
 from qsurv_jax.methods.anchored import as_series
 from qsurv_jax.methods.base import Constants
 from qsurv_jax.methods.clock import log_pace, time_at
 from qsurv_jax.metrics._ties import EventGrid
-from qsurv_jax.outcome import Outcome, reweighted
 from qsurv_jax.training.run import Member
 
 MOST_ROWS = 10_000

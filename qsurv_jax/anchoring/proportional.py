@@ -3,13 +3,13 @@
 import numpy as np
 from numpy.typing import NDArray
 
+from qsurv_jax._base.arrays import Floats, Mask
+from qsurv_jax._base.outcome import Outcome
 from qsurv_jax.anchoring.anchor import LARGEST, Anchor
-from qsurv_jax.arrays import Floats, Mask
 from qsurv_jax.classical.partial_likelihood import PartialLikelihood
 from qsurv_jax.classical.penalised_cox import fit_penalised, left_out_risks, refitted
 from qsurv_jax.classical.terms import Terms
 from qsurv_jax.data.encoding import Encoder
-from qsurv_jax.outcome import Outcome
 
 
 class ProportionalFit:

@@ -4,8 +4,8 @@ from itertools import product
 
 import numpy as np
 
+from qsurv_jax._base.arrays import Floats
 from qsurv_jax.anchoring.exposure import Cells
-from qsurv_jax.arrays import Floats
 from qsurv_jax.methods.anchored import CELLS, cell_middles, cosines
 
 BANDS = (0, 1, 3, 6)

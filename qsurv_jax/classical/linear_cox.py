@@ -7,11 +7,11 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from qsurv_jax.arrays import Floats
+from qsurv_jax._base.arrays import Floats
+from qsurv_jax._base.errors import InputError, TrainingWarning, first_few
+from qsurv_jax._base.limits import check_limit
+from qsurv_jax._base.outcome import Outcome
 from qsurv_jax.classical.partial_likelihood import PartialLikelihood
-from qsurv_jax.errors import InputError, TrainingWarning, first_few
-from qsurv_jax.limits import check_limit
-from qsurv_jax.outcome import Outcome
 
 RIDGE = 1e-4
 _NEWTON_STEPS = 100

@@ -6,8 +6,8 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from qsurv_jax.arrays import Floats, Mask
-from qsurv_jax.outcome import Outcome
+from qsurv_jax._base.arrays import Floats, Mask
+from qsurv_jax._base.outcome import Outcome
 
 
 class _RiskSets:

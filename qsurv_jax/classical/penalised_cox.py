@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qsurv_jax.arrays import Floats
+from qsurv_jax._base.arrays import Floats
 from qsurv_jax.classical.partial_likelihood import PartialLikelihood, Point
 from qsurv_jax.classical.posterior import Posterior, expand_about
 from qsurv_jax.classical.terms import Terms

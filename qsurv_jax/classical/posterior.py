@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from qsurv_jax.arrays import Floats
+from qsurv_jax._base.arrays import Floats
 from qsurv_jax.classical.partial_likelihood import Point
 
 

@@ -10,13 +10,13 @@ from numpy.typing import NDArray
 from scipy import sparse
 from scipy.special import ndtri
 
-from qsurv_jax.arrays import Floats
+from qsurv_jax._base.arrays import Floats
+from qsurv_jax._base.outcome import Outcome
+from qsurv_jax._base.weighting import Weighting, subject_weights
 from qsurv_jax.classical.penalised_cox import PenalisedFit
 from qsurv_jax.classical.posterior import expand_about
 from qsurv_jax.classical.terms import Terms
 from qsurv_jax.data.covariates import Column
-from qsurv_jax.outcome import Outcome
-from qsurv_jax.weighting import Weighting, subject_weights
 
 CONTRASTS_A_BLOCK = 512
 

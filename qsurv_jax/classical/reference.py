@@ -8,7 +8,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from qsurv_jax.arrays import Floats
+from qsurv_jax._base.arrays import Floats
+from qsurv_jax._base.errors import InputError, TrainingWarning, check_choice
+from qsurv_jax._base.outcome import Outcome, reweighted
+from qsurv_jax._base.weighting import evidence_weights
 from qsurv_jax.classical.baseline import baseline_knots, piece_sums, product_limit_mass
 from qsurv_jax.classical.linear_cox import RIDGE, fit_cox
 from qsurv_jax.classical.partial_likelihood import PartialLikelihood
@@ -20,12 +23,9 @@ from qsurv_jax.data.cells import find_columns, finite_numbers
 from qsurv_jax.data.cohort import OUTCOME_KEYWORDS, Cohort, outcome_columns, scaled_outcome
 from qsurv_jax.data.encoding import Encoder
 from qsurv_jax.data.scaling import typical_range
-from qsurv_jax.errors import InputError, TrainingWarning, check_choice
 from qsurv_jax.metrics._life_table import LifeTable
 from qsurv_jax.metrics.curves import warn_if_emptied
-from qsurv_jax.outcome import Outcome, reweighted
 from qsurv_jax.predictor import Predictor
-from qsurv_jax.weighting import evidence_weights
 
 REFERENCES = ("penalised-cox", "cox", "kaplan-meier")
 ROWS_A_BLOCK = 1024

@@ -13,8 +13,8 @@ from typing import Annotated, Any
 import typer
 from typer.core import TyperCommand
 
-from qsurv_jax.presets import PRESETS
-from qsurv_jax.settings import CHOICES, Settings
+from qsurv_jax.config.presets import PRESETS
+from qsurv_jax.config.settings import CHOICES, Settings
 
 Command = Callable[..., None]
 

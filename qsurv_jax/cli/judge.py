@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 import qsurv_jax as qs
+from qsurv_jax._base.errors import InputError, first_few
 from qsurv_jax.cli.arguments import Bootstrap, SavedModel, Table, TableOut
 from qsurv_jax.cli.console import note, printable, say
 from qsurv_jax.cli.flags import (
@@ -26,7 +27,6 @@ from qsurv_jax.cli.flags import (
     without,
 )
 from qsurv_jax.cli.workspace import Workspace, save, show
-from qsurv_jax.errors import InputError, first_few
 
 if TYPE_CHECKING:
     from pandas import DataFrame

@@ -10,9 +10,9 @@ import pandas as pd
 from numpy.typing import NDArray
 from tqdm import tqdm
 
-from qsurv_jax.arrays import Floats
+from qsurv_jax._base.arrays import Floats
+from qsurv_jax._base.errors import DataWarning, InputError, check_choice
 from qsurv_jax.data.cells import find_column, find_columns, finite_numbers, parse_number, refuse
-from qsurv_jax.errors import DataWarning, InputError, check_choice
 from qsurv_jax.model import Model
 from qsurv_jax.predictor import CURVES
 

@@ -9,10 +9,10 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import qsurv_jax as qs
+from qsurv_jax._base.errors import InputError
+from qsurv_jax._base.files import atomic_path
 from qsurv_jax.cli.console import note, printable, say, wants_progress
 from qsurv_jax.cli.flags import READING, take
-from qsurv_jax.errors import InputError
-from qsurv_jax.files import atomic_path
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -35,7 +35,7 @@ class Workspace:
         for path in self._outputs:
             _check_writable(path)
         if model_out is not None:
-            from qsurv_jax.storage import check_destination
+            from qsurv_jax._base.storage import check_destination
 
             check_destination(model_out, "model")
             for other in (out, flags.get("checkpoint")):

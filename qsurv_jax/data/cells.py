@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from qsurv_jax.arrays import Floats, Mask
-from qsurv_jax.errors import InputError, first_few, suggestion
+from qsurv_jax._base.arrays import Floats, Mask
+from qsurv_jax._base.errors import InputError, first_few, suggestion
 
 MISSING = frozenset(
     {"", ".", "?", "na", "n/a", "n.a.", "nan", "nat", "null", "<na>", "#n/a", "#na", "#null!", "\\n"}

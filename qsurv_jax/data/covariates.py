@@ -11,7 +11,9 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from qsurv_jax.arrays import Floats, Mask
+from qsurv_jax._base.arrays import Floats, Mask
+from qsurv_jax._base.errors import DataWarning, first_few
+from qsurv_jax._base.limits import check_limit
 from qsurv_jax.data import cells
 from qsurv_jax.data.dates import holds_dates
 from qsurv_jax.data.scaling import (
@@ -23,8 +25,6 @@ from qsurv_jax.data.scaling import (
     soft_unclip,
     standardise,
 )
-from qsurv_jax.errors import DataWarning, first_few
-from qsurv_jax.limits import check_limit
 
 LEAVE_OUT = "leave it out of `features=` / `--features`"
 # A number with grouped digits, a decimal comma, a currency or a percent sign.

@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from qsurv_jax._base.errors import InputError
 from qsurv_jax.data import cells
-from qsurv_jax.errors import InputError
 
 Dates = NDArray[np.datetime64]
 

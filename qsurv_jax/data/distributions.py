@@ -12,7 +12,7 @@ from numpy.polynomial.laguerre import laggauss
 from numpy.polynomial.polynomial import polyval
 from scipy import special
 
-from qsurv_jax.arrays import Floats
+from qsurv_jax._base.arrays import Floats
 
 
 class Distribution(Hashable, Protocol):

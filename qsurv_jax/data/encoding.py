@@ -9,14 +9,14 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from qsurv_jax._base.errors import DataWarning, InputError, check_choice
+from qsurv_jax._base.limits import check_limit
+from qsurv_jax._base.outcome import Outcome
+from qsurv_jax.config.settings import CHOICES
 from qsurv_jax.data.cells import find_columns, from_plain, to_plain
 from qsurv_jax.data.covariates import Column, fit_column
 from qsurv_jax.data.scaling import Power
 from qsurv_jax.data.screening import Screen
-from qsurv_jax.errors import DataWarning, InputError, check_choice
-from qsurv_jax.limits import check_limit
-from qsurv_jax.outcome import Outcome
-from qsurv_jax.settings import CHOICES
 
 VERSION = 1
 

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qsurv_jax.arrays import Floats
+from qsurv_jax._base.arrays import Floats
 
 # Standardised training values stay below the square root of the row count, so this binds only on new rows.
 FARTHEST = 1e4

@@ -11,11 +11,11 @@ import pandas as pd
 from numpy.polynomial.legendre import leggauss
 from numpy.typing import ArrayLike
 
-from qsurv_jax.arrays import Floats
+from qsurv_jax._base.arrays import Floats
+from qsurv_jax._base.errors import InputError, check_choice, first_few
+from qsurv_jax._base.limits import check_limit
 from qsurv_jax.data import distributions
 from qsurv_jax.data.distributions import Distribution
-from qsurv_jax.errors import InputError, check_choice, first_few
-from qsurv_jax.limits import check_limit
 
 _CENSORED_SHARE = 0.2
 

@@ -3,8 +3,8 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from qsurv_jax.errors import whole_number
-from qsurv_jax.outcome import Outcome
+from qsurv_jax._base.errors import whole_number
+from qsurv_jax._base.outcome import Outcome
 
 
 def assign_folds(outcome: Outcome, folds: int = 5, *, seed: int = 0) -> NDArray[np.int64]:

@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from qsurv_jax.arrays import Floats
-from qsurv_jax.errors import InputError, first_few
+from qsurv_jax._base.arrays import Floats
+from qsurv_jax._base.errors import InputError, first_few
 
 
 def as_times(name: str, given: Any) -> Floats:

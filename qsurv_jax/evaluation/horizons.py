@@ -7,14 +7,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from qsurv_jax import metrics
-from qsurv_jax.arrays import Floats
+from qsurv_jax._base.arrays import Floats
+from qsurv_jax._base.errors import InputError, MetricWarning
+from qsurv_jax._base.outcome import Outcome
+from qsurv_jax._base.weighting import Weighting
 from qsurv_jax.data.times import as_times
-from qsurv_jax.errors import InputError, MetricWarning
 from qsurv_jax.evaluation.sample import Sample
 from qsurv_jax.metrics._rows import by_subject, starts
 from qsurv_jax.metrics.follow_up import time_quantile
-from qsurv_jax.outcome import Outcome
-from qsurv_jax.weighting import Weighting
 
 Horizons = dict[Hashable, float]
 """From a row's label to its time."""

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from qsurv_jax.arrays import Floats, share_passed
+from qsurv_jax._base.arrays import Floats, share_passed
 from qsurv_jax.evaluation.predictions import Predictions, thinned
 from qsurv_jax.evaluation.sample import Sample
 

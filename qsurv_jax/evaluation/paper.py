@@ -7,11 +7,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from qsurv_jax import metrics
-from qsurv_jax.arrays import Floats
+from qsurv_jax._base.arrays import Floats
+from qsurv_jax._base.outcome import reweighted
 from qsurv_jax.evaluation.horizons import Horizons
 from qsurv_jax.evaluation.predictions import Predictions, column, event_times, thinned
 from qsurv_jax.evaluation.sample import Sample, Weighted
-from qsurv_jax.outcome import reweighted
 
 if TYPE_CHECKING:
     from qsurv_jax.predictor import Predictor

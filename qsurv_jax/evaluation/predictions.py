@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from qsurv_jax.arrays import Floats
+from qsurv_jax._base.arrays import Floats
+from qsurv_jax._base.outcome import Outcome
 from qsurv_jax.evaluation.sample import Sample
-from qsurv_jax.outcome import Outcome
 
 if TYPE_CHECKING:
     from qsurv_jax.predictor import Predictor

@@ -13,10 +13,10 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from qsurv_jax.arrays import Floats, share_passed
+from qsurv_jax._base.arrays import Floats, share_passed
+from qsurv_jax._base.splines import natural_spline
 from qsurv_jax.evaluation.predictions import Predictions, thinned
 from qsurv_jax.evaluation.sample import Sample
-from qsurv_jax.splines import natural_spline
 
 INTERVALS, NEWTON_STEPS = 40, 50
 KNOT_LEVELS = (0.1, 0.5, 0.9)

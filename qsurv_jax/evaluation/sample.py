@@ -7,16 +7,16 @@ import numpy as np
 import pandas as pd
 
 from qsurv_jax import metrics
-from qsurv_jax.arrays import Floats
+from qsurv_jax._base.arrays import Floats
+from qsurv_jax._base.errors import InputError
+from qsurv_jax._base.outcome import Outcome, joined, reweighted
+from qsurv_jax._base.weighting import meaning
 from qsurv_jax.data.cohort import as_follow_up, check_frame, doubt_of_counts
 from qsurv_jax.data.outcomes import OutcomeColumns
-from qsurv_jax.errors import InputError
 from qsurv_jax.metrics._inputs import warn
 from qsurv_jax.metrics._rows import by_subject
 from qsurv_jax.metrics._ties import EventGrid
 from qsurv_jax.metrics.censoring import entry_effect
-from qsurv_jax.outcome import Outcome, joined, reweighted
-from qsurv_jax.weighting import meaning
 
 
 class Sample:

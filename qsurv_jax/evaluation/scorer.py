@@ -7,8 +7,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from qsurv_jax import metrics
-from qsurv_jax.arrays import Floats
-from qsurv_jax.errors import MetricWarning
+from qsurv_jax._base.arrays import Floats
+from qsurv_jax._base.errors import MetricWarning
+from qsurv_jax._base.outcome import reweighted
+from qsurv_jax._base.weighting import meaning
 from qsurv_jax.evaluation import distribution
 from qsurv_jax.evaluation.horizons import Horizons, Support, integration_times
 from qsurv_jax.evaluation.paper import PAPER_METRICS, mean_where_defined
@@ -19,8 +21,6 @@ from qsurv_jax.metrics._life_table import LifeTable
 from qsurv_jax.metrics._pairs import weighted_auc
 from qsurv_jax.metrics._rows import has_cause, starts
 from qsurv_jax.metrics._weights import Status
-from qsurv_jax.outcome import reweighted
-from qsurv_jax.weighting import meaning
 
 if TYPE_CHECKING:
     from qsurv_jax.predictor import Predictor

@@ -13,14 +13,14 @@ from numpy.typing import ArrayLike
 from tqdm.auto import tqdm
 
 from qsurv_jax import metrics
-from qsurv_jax.arrays import Floats
-from qsurv_jax.errors import InputError, MetricWarning, check_choice, whole_number
+from qsurv_jax._base.arrays import Floats
+from qsurv_jax._base.errors import InputError, MetricWarning, check_choice, whole_number
+from qsurv_jax._base.outcome import Outcome
 from qsurv_jax.evaluation import withholding
 from qsurv_jax.evaluation.horizons import Horizons, asked_horizons, default_horizons, on_recorded_times
 from qsurv_jax.evaluation.paper import PAPER_METRICS, PaperScorer, paper_horizons
 from qsurv_jax.evaluation.sample import Sample, Weighted
 from qsurv_jax.evaluation.scorer import METRICS, Scorer, fit_support
-from qsurv_jax.outcome import Outcome
 
 if TYPE_CHECKING:
     from qsurv_jax.predictor import Predictor

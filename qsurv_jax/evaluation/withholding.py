@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from qsurv_jax.arrays import Floats, Mask
+from qsurv_jax._base.arrays import Floats, Mask
 from qsurv_jax.evaluation.horizons import FEWEST_CASES, FEWEST_CONTROLS, Horizons, Support, between_steps
 from qsurv_jax.evaluation.sample import Sample
 from qsurv_jax.evaluation.scorer import AT_HORIZON, METRICS

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from qsurv_jax.errors import InputError
+from qsurv_jax._base.errors import InputError
 from qsurv_jax.images.resize import LUMA, check_size, fit_square, with_channel_axis
 
 Read = Callable[[Any], ArrayLike]

@@ -5,8 +5,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from qsurv_jax.errors import InputError
-from qsurv_jax.limits import check_limit
+from qsurv_jax._base.errors import InputError
+from qsurv_jax._base.limits import check_limit
 
 PathLike = str | os.PathLike[str]
 

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from pydicom import Dataset, uid
 from pydicom.pixels import apply_color_lut, apply_modality_lut, apply_voi, get_decoder, pixel_array
 
-from qsurv_jax.errors import InputError
+from qsurv_jax._base.errors import InputError
 from qsurv_jax.images import jpeg_plugin
 from qsurv_jax.images.checks import check_pixels, check_voxels
 from qsurv_jax.images.pictures import stretch

@@ -2,7 +2,7 @@
 
 from importlib.util import find_spec
 
-from qsurv_jax.errors import InputError
+from qsurv_jax._base.errors import InputError
 
 MODULES = ("grain", "imagecodecs", "nibabel", "PIL", "pydicom")
 

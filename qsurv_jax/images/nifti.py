@@ -8,7 +8,7 @@ import nibabel
 import numpy as np
 from numpy.typing import NDArray
 
-from qsurv_jax.errors import InputError
+from qsurv_jax._base.errors import InputError
 from qsurv_jax.images.checks import check_pixels, check_voxels
 from qsurv_jax.images.geometry import FLIP_LPS_RAS, canonical, orientation
 

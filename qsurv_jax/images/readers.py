@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
-from qsurv_jax.errors import InputError
+from qsurv_jax._base.errors import InputError
 from qsurv_jax.images.checks import PathLike, existing, reading
 from qsurv_jax.images.geometry import Volume
 from qsurv_jax.images.pictures import read_picture, stretch

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from qsurv_jax.errors import InputError
+from qsurv_jax._base.errors import InputError
 from qsurv_jax.images.checks import PathLike, check_voxels, existing, reading
 from qsurv_jax.images.geometry import Volume
 from qsurv_jax.images.readers import is_nifti

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 from pydicom import Dataset
 
-from qsurv_jax.errors import DataWarning, InputError, first_few
+from qsurv_jax._base.errors import DataWarning, InputError, first_few
 from qsurv_jax.images import dicom
 from qsurv_jax.images.checks import check_voxels, reading
 from qsurv_jax.images.geometry import Volume, canonical

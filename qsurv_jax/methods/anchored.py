@@ -8,13 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from qsurv_jax.arrays import Floats
-from qsurv_jax.likelihood import exit_and_integral, row_nll
+from qsurv_jax._base.arrays import Floats
+from qsurv_jax._base.outcome import Outcome
+from qsurv_jax.functional.likelihood import exit_and_integral, row_nll
 from qsurv_jax.methods.base import Batch, Constants, Pieces
 from qsurv_jax.methods.clock import clock, even_clock_constants, smooth_knots
 from qsurv_jax.methods.continuous import clock_interval, piece_nodes, pieces_through
 from qsurv_jax.methods.qsurv import QSurv
-from qsurv_jax.outcome import Outcome
 
 BOUND = 6.0
 """The network's log relative hazard is softly kept within this."""

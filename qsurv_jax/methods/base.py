@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, Float
 from numpy.typing import NDArray
 
-from qsurv_jax.outcome import Outcome
+from qsurv_jax._base.outcome import Outcome
 
 Constants = dict[str, Any]
 """Arrays that a method derives from the training outcomes. `knots` bound the pieces of its hazard."""

@@ -11,12 +11,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from qsurv_jax.arrays import Floats, share_passed
+from qsurv_jax._base.arrays import Floats, share_passed
+from qsurv_jax._base.outcome import Outcome
+from qsurv_jax._base.splines import cubic_b_splines, fit_poisson
 from qsurv_jax.methods.base import Constants
 from qsurv_jax.methods.clock import clock
 from qsurv_jax.methods.continuous import piece_nodes
-from qsurv_jax.outcome import Outcome
-from qsurv_jax.splines import cubic_b_splines, fit_poisson
 
 INTERVALS = 24
 STIFFNESSES = np.geomspace(10, 1e-3, 7)

@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.typing import NDArray
 
+from qsurv_jax._base.outcome import Outcome
 from qsurv_jax.methods.base import Constants
-from qsurv_jax.outcome import Outcome
 
 PIECES = 256
 STRAIGHTEST, CANDIDATES = 0.1, 24

@@ -6,12 +6,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from qsurv_jax._base.outcome import Outcome
+from qsurv_jax.functional.quadrature import gauss_legendre, node_times
 from qsurv_jax.methods.base import Batch, Constants, Pieces
 from qsurv_jax.methods.clock import clock, clock_constants, log_pace, smooth_knots
 from qsurv_jax.networks.links import log_link
 from qsurv_jax.networks.network import Trended
-from qsurv_jax.outcome import Outcome
-from qsurv_jax.quadrature import gauss_legendre, node_times
 
 
 def hazard_constants(outcome: Outcome, warp: bool, causes: int = 1) -> Constants:

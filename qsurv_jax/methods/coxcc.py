@@ -10,8 +10,8 @@ import numpy as np
 from jaxtyping import Array, Float
 from numpy.typing import NDArray
 
+from qsurv_jax._base.outcome import Outcome
 from qsurv_jax.methods.base import Batch, Constants, Method, Pieces, event_knots
-from qsurv_jax.outcome import Outcome
 
 PIECES = 512
 LARGEST_SCORE = 40.0

@@ -5,10 +5,10 @@ from typing import Any
 
 from jaxtyping import Array
 
+from qsurv_jax._base.outcome import Outcome
 from qsurv_jax.methods.base import Constants
 from qsurv_jax.methods.clock import clock, clock_constants
 from qsurv_jax.methods.coxcc import CoxCC
-from qsurv_jax.outcome import Outcome
 
 
 @dataclass(frozen=True)

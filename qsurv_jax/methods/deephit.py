@@ -8,9 +8,9 @@ import numpy as np
 from jax.scipy.special import logsumexp
 from jaxtyping import Array, Float
 
+from qsurv_jax._base.outcome import Outcome
 from qsurv_jax.methods.base import Batch, Constants, Method, Pieces
 from qsurv_jax.methods.discrete import last_bin, life_table
-from qsurv_jax.outcome import Outcome
 
 NEVER = -1e4
 """A log-probability that stands for zero, and keeps gradients finite."""

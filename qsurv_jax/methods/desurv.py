@@ -8,10 +8,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from qsurv_jax.likelihood import exit_and_integral
+from qsurv_jax._base.outcome import Outcome
+from qsurv_jax.functional.likelihood import exit_and_integral
 from qsurv_jax.methods.base import Batch, Constants, Method, Pieces
 from qsurv_jax.methods.continuous import clock_interval, hazard_constants, hazard_pieces, log_hazard
-from qsurv_jax.outcome import Outcome
 
 
 @dataclass(frozen=True)

@@ -6,8 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.typing import NDArray
 
+from qsurv_jax._base.outcome import Outcome
 from qsurv_jax.methods.base import event_knots
-from qsurv_jax.outcome import Outcome
 
 
 def last_bin(time: Any, event: Any, knots: Any, xp: Any = jnp) -> Any:

@@ -8,10 +8,10 @@ import numpy as np
 from jax.scipy.special import log_ndtr, logsumexp
 from jaxtyping import Array, Float
 
+from qsurv_jax._base.outcome import Outcome
 from qsurv_jax.methods.base import Batch, Constants, Method, Pieces
 from qsurv_jax.methods.clock import clock_constants, smooth_knots
 from qsurv_jax.methods.continuous import piece_nodes, tilt_through
-from qsurv_jax.outcome import Outcome
 
 NARROWEST = 0.02
 """The smallest standard deviation. Without one, a component on tied times has unbounded likelihood."""

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from qsurv_jax._base.outcome import Outcome
 from qsurv_jax.methods.base import Batch, Constants, Method, Pieces
 from qsurv_jax.methods.discrete import last_bin, life_table
-from qsurv_jax.outcome import Outcome
 
 
 @dataclass(frozen=True)

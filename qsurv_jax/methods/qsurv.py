@@ -10,11 +10,11 @@ import numpy as np
 from jaxtyping import Array
 from numpy.typing import NDArray
 
-from qsurv_jax.likelihood import exit_and_integral, row_nll
+from qsurv_jax._base.outcome import Outcome
+from qsurv_jax.functional.likelihood import exit_and_integral, row_nll
 from qsurv_jax.methods.base import Batch, Constants, Method, Pieces
 from qsurv_jax.methods.baseline import refit_baseline
 from qsurv_jax.methods.continuous import clock_interval, hazard_constants, hazard_pieces, log_hazard
-from qsurv_jax.outcome import Outcome
 
 PENALTY_POINTS = 17
 

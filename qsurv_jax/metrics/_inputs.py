@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from qsurv_jax.arrays import Floats
-from qsurv_jax.errors import InputError, MetricWarning, first_few, refuse_positions
-from qsurv_jax.limits import check_limit
-from qsurv_jax.outcome import Outcome
+from qsurv_jax._base.arrays import Floats
+from qsurv_jax._base.errors import InputError, MetricWarning, first_few, refuse_positions
+from qsurv_jax._base.limits import check_limit
+from qsurv_jax._base.outcome import Outcome
 
 Indices = NDArray[np.intp]
 Predicted = ArrayLike | Callable[[Floats], ArrayLike]

@@ -3,9 +3,9 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from qsurv_jax.arrays import Floats, Mask
-from qsurv_jax.errors import whole_number
-from qsurv_jax.outcome import Outcome
+from qsurv_jax._base.arrays import Floats, Mask
+from qsurv_jax._base.errors import whole_number
+from qsurv_jax._base.outcome import Outcome
 
 
 def starts(outcome: Outcome) -> Floats:

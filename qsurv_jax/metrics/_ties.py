@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qsurv_jax.arrays import Floats
-from qsurv_jax.outcome import Outcome
+from qsurv_jax._base.arrays import Floats
+from qsurv_jax._base.outcome import Outcome
 
 
 class EventGrid(NamedTuple):

@@ -6,11 +6,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import chdtrc
 
-from qsurv_jax.arrays import Floats
-from qsurv_jax.errors import refuse_positions, whole_number
+from qsurv_jax._base.arrays import Floats
+from qsurv_jax._base.errors import refuse_positions, whole_number
+from qsurv_jax._base.outcome import Outcome
+from qsurv_jax._base.weighting import Weighting, meaning
 from qsurv_jax.metrics._inputs import ROUNDING, check_one_row_each, check_outcome, probabilities, warn
-from qsurv_jax.outcome import Outcome
-from qsurv_jax.weighting import Weighting, meaning
 
 
 class DCalibration(NamedTuple):

@@ -6,11 +6,11 @@ from typing import Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
-from qsurv_jax.arrays import Floats
-from qsurv_jax.errors import InputError, refuse_positions, whole_number
+from qsurv_jax._base.arrays import Floats
+from qsurv_jax._base.errors import InputError, refuse_positions, whole_number
+from qsurv_jax._base.outcome import Outcome
 from qsurv_jax.metrics._inputs import check_outcome, numbers, warn
 from qsurv_jax.metrics._life_table import LifeTable
-from qsurv_jax.outcome import Outcome
 
 
 @dataclass(frozen=True, eq=False)

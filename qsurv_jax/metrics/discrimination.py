@@ -6,8 +6,9 @@ from typing import NamedTuple, overload
 import numpy as np
 from numpy.typing import ArrayLike
 
-from qsurv_jax.arrays import Floats
-from qsurv_jax.errors import InputError
+from qsurv_jax._base.arrays import Floats
+from qsurv_jax._base.errors import InputError
+from qsurv_jax._base.outcome import Outcome
 from qsurv_jax.metrics._inputs import (
     Indices,
     Predicted,
@@ -31,7 +32,6 @@ from qsurv_jax.metrics._weights import (
 )
 from qsurv_jax.metrics.censoring import CensoringModel
 from qsurv_jax.metrics.curves import StepCurve
-from qsurv_jax.outcome import Outcome
 
 
 @overload

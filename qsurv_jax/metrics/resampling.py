@@ -7,11 +7,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from qsurv_jax.arrays import Floats
-from qsurv_jax.errors import InputError, MetricWarning, whole_number
+from qsurv_jax._base.arrays import Floats
+from qsurv_jax._base.errors import InputError, MetricWarning, whole_number
+from qsurv_jax._base.outcome import Outcome, reweighted
+from qsurv_jax._base.weighting import Weighting, meaning, subject_weights
 from qsurv_jax.metrics._inputs import check_outcome, warn
-from qsurv_jax.outcome import Outcome, reweighted
-from qsurv_jax.weighting import Weighting, meaning, subject_weights
 
 
 class Interval(NamedTuple):

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from flax.traverse_util import flatten_dict, unflatten_dict
 
-from qsurv_jax.errors import InputError, first_few
+from qsurv_jax._base.errors import InputError, first_few
 from qsurv_jax.networks.resnet import ResNet18
 
 TORCH_NAMES = {

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from qsurv_jax.errors import InputError
+from qsurv_jax._base.errors import InputError
 from qsurv_jax.networks.convolution import Maps, convolve, max_pool
 from qsurv_jax.networks.normalization import BatchNorm
 

@@ -14,9 +14,9 @@ from markupsafe import Markup
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from qsurv_jax._base.errors import InputError
 from qsurv_jax.analysis import effects, nodes, probing
 from qsurv_jax.analysis.groups import first_supported_time
-from qsurv_jax.errors import InputError
 from qsurv_jax.model import Model
 from qsurv_jax.predictor import Predictor
 from qsurv_jax.report import plots

@@ -12,22 +12,22 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from qsurv_jax import metrics
+from qsurv_jax._base.errors import DataWarning, InputError, MetricWarning
+from qsurv_jax._base.files import atomic_path
+from qsurv_jax._base.outcome import Outcome
+from qsurv_jax._base.weighting import Weighting
 from qsurv_jax.analysis import probing
 from qsurv_jax.analysis.groups import first_supported_time
 from qsurv_jax.data.cohort import as_follow_up
 from qsurv_jax.data.times import as_times
-from qsurv_jax.errors import DataWarning, InputError, MetricWarning
 from qsurv_jax.evaluation.sample import check_one_event_each
 from qsurv_jax.evaluation.tables import Request
-from qsurv_jax.files import atomic_path
 from qsurv_jax.model import Model
-from qsurv_jax.outcome import Outcome
 from qsurv_jax.predictor import Predictor, with_weighting
 from qsurv_jax.report import figures
 from qsurv_jax.report.performance import model_name, performance
 from qsurv_jax.report.plots.style import number, text
 from qsurv_jax.report.rows import Rows, choose_rows
-from qsurv_jax.weighting import Weighting
 
 MOST_COVARIATES, MOST_WARNINGS = 200, 30
 

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from qsurv_jax._base.errors import InputError, TrainingWarning
 from qsurv_jax.classical.reference import fit_reference
-from qsurv_jax.errors import InputError, TrainingWarning
 from qsurv_jax.evaluation.tables import Request, score
 from qsurv_jax.model import Model
 from qsurv_jax.predictor import Predictor

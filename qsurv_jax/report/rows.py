@@ -6,13 +6,13 @@ from typing import Literal
 import numpy as np
 import pandas as pd
 
+from qsurv_jax._base.arrays import Mask
+from qsurv_jax._base.errors import InputError
+from qsurv_jax._base.outcome import Outcome
 from qsurv_jax.analysis import probing
-from qsurv_jax.arrays import Mask
 from qsurv_jax.data import cells
 from qsurv_jax.data.cohort import check_frame, fingerprints
-from qsurv_jax.errors import InputError
 from qsurv_jax.model import Model
-from qsurv_jax.outcome import Outcome
 from qsurv_jax.predictor import Predictor
 
 Status = Literal["held-out", "training", "unverified"]

@@ -6,18 +6,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from qsurv_jax.arrays import Floats
+from qsurv_jax._base.arrays import Floats
+from qsurv_jax._base.errors import DataWarning, InputError
+from qsurv_jax._base.weighting import subject_weights
+from qsurv_jax.config.presets import Size, choose_settings
+from qsurv_jax.config.settings import SETTING_NAMES, Settings
 from qsurv_jax.data.cohort import Cohort, outcome_columns
-from qsurv_jax.errors import DataWarning, InputError
 from qsurv_jax.evaluation.horizons import Horizons, default_horizons
 from qsurv_jax.evaluation.log_loss import log_losses
 from qsurv_jax.evaluation.predictions import Predictions
 from qsurv_jax.evaluation.sample import Sample, Weighted
 from qsurv_jax.evaluation.scorer import METRICS, Scorer, fit_support
 from qsurv_jax.model import Model
-from qsurv_jax.presets import Size, choose_settings
-from qsurv_jax.settings import SETTING_NAMES, Settings
-from qsurv_jax.weighting import subject_weights
 
 FOLDS, MOST_ROWS_FOR_FOLDS = 3, 20_000
 """Past that many rows, and with images to learn from, one fold is all that is fitted."""

@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 
 from qsurv_jax import metrics
+from qsurv_jax._base.errors import InputError
 from qsurv_jax.data.cohort import Cohort, outcome_columns
 from qsurv_jax.data.splits import assign_folds
-from qsurv_jax.errors import InputError
 from qsurv_jax.model import Model
 
 

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, Protocol
 
 import pandas as pd
 
-from qsurv_jax.errors import DataWarning, MetricWarning, TrainingWarning, whole_number
+from qsurv_jax._base.errors import DataWarning, MetricWarning, TrainingWarning, whole_number
 from qsurv_jax.fitting import fit_many
 from qsurv_jax.model import Model
 from qsurv_jax.search.nearby import NearbySearch

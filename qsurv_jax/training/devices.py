@@ -6,7 +6,7 @@ from pathlib import Path
 import jax
 import platformdirs
 
-from qsurv_jax.errors import InputError
+from qsurv_jax._base.errors import InputError
 
 
 def use_all_cores() -> None:

@@ -11,8 +11,8 @@ from flax import serialization, traverse_util
 from jax.experimental import multihost_utils
 from numpy.typing import NDArray
 
-from qsurv_jax.errors import InputError
-from qsurv_jax.storage import read_bundle, stored_version, write_bundle
+from qsurv_jax._base.errors import InputError
+from qsurv_jax._base.storage import read_bundle, stored_version, write_bundle
 from qsurv_jax.training.plan import Planner
 from qsurv_jax.training.run import Run, Trained
 from qsurv_jax.training.trainer import Controls, State, Trainer, initial_variables

@@ -10,7 +10,7 @@ import jax
 import numpy as np
 from tqdm import tqdm
 
-from qsurv_jax.errors import TrainingWarning
+from qsurv_jax._base.errors import TrainingWarning
 from qsurv_jax.training import resident, streamed
 from qsurv_jax.training.lane import Lane
 from qsurv_jax.training.run import Run, Trained

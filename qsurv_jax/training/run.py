@@ -8,10 +8,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from qsurv_jax._base.outcome import Outcome
+from qsurv_jax.config.settings import Settings
 from qsurv_jax.methods.base import Constants, Method
 from qsurv_jax.networks.network import Network
-from qsurv_jax.outcome import Outcome
-from qsurv_jax.settings import Settings
 from qsurv_jax.training.step import Variables
 
 Rows = NDArray[np.integer]

@@ -9,8 +9,8 @@ import optax
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float, PyTree
 
+from qsurv_jax._base.precision import full_precision
 from qsurv_jax.methods.base import Batch, Constants, Method
-from qsurv_jax.precision import full_precision
 
 Variables = dict[str, Any]
 

@@ -10,9 +10,9 @@ import numpy as np
 import optax
 from jaxtyping import Array, PyTree
 
+from qsurv_jax._base.precision import full_precision
 from qsurv_jax.methods.base import Batch, Constants, Method
 from qsurv_jax.networks.network import Network
-from qsurv_jax.precision import full_precision
 from qsurv_jax.training.layout import Layout
 from qsurv_jax.training.run import Run
 from qsurv_jax.training.step import Variables, adamw, train_step, weighted_sum

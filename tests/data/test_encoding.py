@@ -9,12 +9,12 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
+from qsurv_jax._base.errors import DataWarning, InputError
+from qsurv_jax._base.outcome import Outcome
+from qsurv_jax.config.settings import CHOICES
 from qsurv_jax.data.cells import find_column
 from qsurv_jax.data.encoding import Encoder
 from qsurv_jax.data.scaling import yeo_johnson
-from qsurv_jax.errors import DataWarning, InputError
-from qsurv_jax.outcome import Outcome
-from qsurv_jax.settings import CHOICES
 
 
 def table(values):

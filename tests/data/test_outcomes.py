@@ -5,8 +5,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from qsurv_jax._base.errors import DataWarning, InputError
 from qsurv_jax.data.outcomes import OutcomeColumns
-from qsurv_jax.errors import DataWarning, InputError
 
 
 def table(**columns):

@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 
 from qsurv_jax import Outcome, metrics
 
-pytestmark = pytest.mark.filterwarnings("ignore::qsurv_jax.errors.MetricWarning")
+pytestmark = pytest.mark.filterwarnings("ignore::qsurv_jax._base.errors.MetricWarning")
 quick = settings(max_examples=60, deadline=None, derandomize=True, database=None)
 GRID = np.array([1.0, 2.0, 3.5, 5.0, 6.0])
 G = metrics.StepCurve([0, 1, 3, 4, 6], [0.9, 0.8, 0.5, 0.25, 0.05])

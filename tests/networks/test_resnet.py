@@ -12,7 +12,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from safetensors.numpy import save_file
 
-from qsurv_jax.errors import InputError
+from qsurv_jax._base.errors import InputError
 from qsurv_jax.networks import convolution
 from qsurv_jax.networks.normalization import BatchNorm
 from qsurv_jax.networks.pretrained import load_frozen_resnet18, load_resnet18

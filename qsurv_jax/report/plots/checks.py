@@ -8,10 +8,10 @@ from matplotlib import ticker
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
+from qsurv_jax._base.errors import InputError, check_choice
 from qsurv_jax.analysis import groups as grouping
 from qsurv_jax.analysis import nodes as node_check
 from qsurv_jax.analysis import probing
-from qsurv_jax.errors import InputError, check_choice
 from qsurv_jax.model import Model
 from qsurv_jax.predictor import Predictor
 from qsurv_jax.report.plots import style

@@ -2,8 +2,8 @@
 
 from typing import Any, NamedTuple
 
-from qsurv_jax.errors import check_choice
-from qsurv_jax.settings import Settings
+from qsurv_jax._base.errors import check_choice
+from qsurv_jax.config.settings import Settings
 
 PAPER: dict[str, dict[str, Any]] = {
     "paper": {},

@@ -8,7 +8,7 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from qsurv_jax.errors import InputError, refuse_positions
+from qsurv_jax._base.errors import InputError, refuse_positions
 
 
 @dataclass(frozen=True, init=False, eq=False)

@@ -7,8 +7,8 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float, PyTree
 
-from qsurv_jax.errors import InputError
-from qsurv_jax.quadrature import LogHazard, as_interval, for_each_row, gauss_legendre, integrate
+from qsurv_jax._base.errors import InputError
+from qsurv_jax.functional.quadrature import LogHazard, as_interval, for_each_row, gauss_legendre, integrate
 
 RowLogHazard = Callable[[Float[Array, "n t"]], Float[Array, "n causes t"]]
 

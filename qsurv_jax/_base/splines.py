@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from qsurv_jax.arrays import Floats
+from qsurv_jax._base.arrays import Floats
 
 NEWTON_STEPS = 100
 

@@ -9,9 +9,9 @@ from typing import Literal, get_args
 import numpy as np
 from numpy.typing import NDArray
 
-from qsurv_jax.arrays import Floats
-from qsurv_jax.errors import InputError, check_choice
-from qsurv_jax.outcome import Outcome
+from qsurv_jax._base.arrays import Floats
+from qsurv_jax._base.errors import InputError, check_choice
+from qsurv_jax._base.outcome import Outcome
 
 Weighting = Literal["counts", "sampling"]
 WEIGHTINGS: tuple[Weighting, ...] = get_args(Weighting)

@@ -5,7 +5,7 @@ from dataclasses import dataclass, fields
 from numbers import Real
 from typing import Any
 
-from qsurv_jax.errors import InputError, check_choice, whole_number
+from qsurv_jax._base.errors import InputError, check_choice, whole_number
 
 _ACTIVATIONS = ("tanh", "silu", "gelu", "relu", "softplus")
 CHOICES: dict[str, tuple[Any, ...]] = {

@@ -5,13 +5,13 @@ from typing import Any
 
 import flax.linen as nn
 
-from qsurv_jax.errors import check_choice
+from qsurv_jax._base.errors import check_choice
+from qsurv_jax.config.settings import Settings
 from qsurv_jax.methods import METHODS, Method
 from qsurv_jax.methods.anchored import AnchoredQSurv
 from qsurv_jax.networks import MLP, LinearHead, Network, ResNet18, TimeNetwork
 from qsurv_jax.networks.heads import TIME_HEADS
 from qsurv_jax.networks.network import ImageBackbone
-from qsurv_jax.settings import Settings
 
 IMAGE_HEAD_WIDTH = 128
 

@@ -1,6 +1,6 @@
 """Sizes past which input is refused at once, before it can exhaust memory."""
 
-from qsurv_jax.errors import InputError
+from qsurv_jax._base.errors import InputError
 
 LIMITS = {
     "rows": 20_000_000,

@@ -13,8 +13,8 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Float, PyTree
 from numpy.typing import NDArray
 
-from qsurv_jax.errors import InputError
-from qsurv_jax.precision import full_precision
+from qsurv_jax._base.errors import InputError
+from qsurv_jax._base.precision import full_precision
 
 LogHazard = Callable[[Any, Any, Array], Array]
 """`log_hazard(params, x_i, t)`: one subject and a vector of times, to (times,) or (causes, times)."""

@@ -11,8 +11,8 @@ import jax
 import numpy as np
 from flax import traverse_util
 
-from qsurv_jax.errors import InputError
-from qsurv_jax.files import atomic_path
+from qsurv_jax._base.errors import InputError
+from qsurv_jax._base.files import atomic_path
 
 ARRAYS = "arrays"
 Tree = dict[str, Any]

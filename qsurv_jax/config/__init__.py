@@ -1,0 +1,1 @@
+"""The settings of a fit, and the presets that choose them."""

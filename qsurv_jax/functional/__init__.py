@@ -1,0 +1,1 @@
+"""Quadrature and the likelihood, as pure functions of any JAX hazard."""
