@@ -15,11 +15,11 @@ from .analysis.effects import hazard_ratio as hazard_ratio
 from .analysis.effects import importance as importance
 from .classical.reference import fit_reference as fit_reference
 from .config.settings import Settings as Settings
-from .data.simulators import SIMULATORS as SIMULATORS
-from .data.simulators import simulate as simulate
-from .data.splits import assign_folds as assign_folds
-from .data.tables import read_table as read_table
-from .data.tables import write_table as write_table
+from .data.encoding.splits import assign_folds as assign_folds
+from .data.reading.tables import read_table as read_table
+from .data.reading.tables import write_table as write_table
+from .data.simulation.simulators import SIMULATORS as SIMULATORS
+from .data.simulation.simulators import simulate as simulate
 from .estimator import SurvivalEstimator as SurvivalEstimator
 from .fitting import fit as fit
 from .fitting import fit_many as fit_many

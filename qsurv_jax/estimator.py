@@ -15,7 +15,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from qsurv_jax import metrics
 from qsurv_jax._base.arrays import Floats
 from qsurv_jax._base.errors import InputError
-from qsurv_jax.data.outcomes import OutcomeColumns
+from qsurv_jax.data.encoding.outcomes import OutcomeColumns
 from qsurv_jax.fitting import fit
 
 Preset = Literal["preset"]

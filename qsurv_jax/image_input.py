@@ -15,7 +15,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from qsurv_jax._base.errors import whole_number
-from qsurv_jax.data.cells import find_column, refuse
+from qsurv_jax.data.reading.cells import find_column, refuse
 from qsurv_jax.networks import Network, ResNet18
 from qsurv_jax.networks.pretrained import load_frozen_resnet18
 from qsurv_jax.networks.resnet import EarlyResNet18

@@ -18,8 +18,8 @@ from qsurv_jax._base.errors import InputError, check_choice
 from qsurv_jax.anchoring.anchor import Anchor
 from qsurv_jax.config.settings import Settings
 from qsurv_jax.curves import Curves
-from qsurv_jax.data.cells import find_column
-from qsurv_jax.data.cohort import check_frame, fingerprints
+from qsurv_jax.data.encoding.cohort import check_frame, fingerprints
+from qsurv_jax.data.reading.cells import find_column
 from qsurv_jax.image_input import ImageInput, Reader, image_names
 from qsurv_jax.inference import input_blocks, mean_pieces, member_pieces
 from qsurv_jax.methods.architecture import build_method, build_network

@@ -5,7 +5,7 @@ from typing import Any
 
 from qsurv_jax._base.errors import InputError, check_choice, whole_number
 from qsurv_jax.config.settings import SETTING_NAMES
-from qsurv_jax.data.cohort import OUTCOME_KEYWORDS
+from qsurv_jax.data.encoding.cohort import OUTCOME_KEYWORDS
 
 
 @dataclass(frozen=True)

@@ -15,10 +15,10 @@ from qsurv_jax._base.limits import check_limit
 from qsurv_jax._base.outcome import Outcome
 from qsurv_jax._base.weighting import Weighting
 from qsurv_jax.curves import Curves, all_causes
-from qsurv_jax.data.cohort import check_frame
-from qsurv_jax.data.encoding import Encoder
-from qsurv_jax.data.outcomes import OutcomeColumns
-from qsurv_jax.data.times import as_times
+from qsurv_jax.data.encoding.cohort import check_frame
+from qsurv_jax.data.encoding.encoder import Encoder
+from qsurv_jax.data.encoding.outcomes import OutcomeColumns
+from qsurv_jax.data.encoding.times import as_times
 from qsurv_jax.evaluation.tables import Protocol, Request, score
 
 CURVES = ("survival", "hazard", "cumulative_hazard", "incidence")

@@ -18,8 +18,8 @@ from qsurv_jax._base.weighting import evidence_weights, expand_counts
 from qsurv_jax.anchoring.fitting import AnchorFit
 from qsurv_jax.config.presets import Size, choose_settings
 from qsurv_jax.config.settings import SETTING_NAMES, Settings
-from qsurv_jax.data.cohort import Cohort, fingerprints, outcome_columns, scaled_outcome
-from qsurv_jax.data.splits import assign_folds
+from qsurv_jax.data.encoding.cohort import Cohort, fingerprints, outcome_columns, scaled_outcome
+from qsurv_jax.data.encoding.splits import assign_folds
 from qsurv_jax.image_input import ImageInput, image_names
 from qsurv_jax.inference import input_blocks, member_pieces, member_series
 from qsurv_jax.methods import METHODS, Method

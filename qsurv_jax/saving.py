@@ -10,9 +10,9 @@ from qsurv_jax._base.outcome import Outcome
 from qsurv_jax._base.storage import read_bundle, write_bundle
 from qsurv_jax.anchoring.anchor import Anchor
 from qsurv_jax.config.settings import Settings
-from qsurv_jax.data.cells import from_plain, to_plain
-from qsurv_jax.data.encoding import Encoder
-from qsurv_jax.data.outcomes import OutcomeColumns
+from qsurv_jax.data.encoding.encoder import Encoder
+from qsurv_jax.data.encoding.outcomes import OutcomeColumns
+from qsurv_jax.data.reading.cells import from_plain, to_plain
 from qsurv_jax.image_input import ImageInput, Reader
 from qsurv_jax.networks.network import describe
 

@@ -10,7 +10,7 @@ from scipy.integrate import quad
 
 import qsurv_jax as qs
 from qsurv_jax.curves import Curves
-from qsurv_jax.data.outcomes import OutcomeColumns
+from qsurv_jax.data.encoding.outcomes import OutcomeColumns
 from qsurv_jax.predictor import Predictor
 
 END = 10.0

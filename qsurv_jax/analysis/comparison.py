@@ -10,8 +10,8 @@ from numpy.typing import ArrayLike
 
 from qsurv_jax._base.errors import InputError, TrainingWarning, check_choice
 from qsurv_jax.classical.reference import REFERENCES, fit_reference
-from qsurv_jax.data.cells import find_columns
-from qsurv_jax.data.cohort import Cohort, outcome_columns
+from qsurv_jax.data.encoding.cohort import Cohort, outcome_columns
+from qsurv_jax.data.reading.cells import find_columns
 from qsurv_jax.evaluation.sample import check_one_event_each
 from qsurv_jax.evaluation.tables import Protocol, Request, score
 from qsurv_jax.fitting import fit_many

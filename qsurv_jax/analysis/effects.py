@@ -11,9 +11,9 @@ from numpy.typing import ArrayLike
 from qsurv_jax._base.arrays import Floats
 from qsurv_jax._base.errors import DataWarning, InputError, check_choice, suggestion
 from qsurv_jax.analysis import probing
-from qsurv_jax.data import cells
-from qsurv_jax.data.covariates import Column
-from qsurv_jax.data.scaling import typical_range
+from qsurv_jax.data.encoding.covariates import Column
+from qsurv_jax.data.encoding.scaling import typical_range
+from qsurv_jax.data.reading import cells
 from qsurv_jax.predictor import Predictor
 
 MOST_ROWS, MOST_IMAGES, FEWEST_ROWS = 1000, 64, 16

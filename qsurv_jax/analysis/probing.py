@@ -12,9 +12,9 @@ from qsurv_jax._base.arrays import Floats
 from qsurv_jax._base.errors import InputError, whole_number
 from qsurv_jax.classical.reference import Reference
 from qsurv_jax.curves import Curves
-from qsurv_jax.data import cells
-from qsurv_jax.data.cohort import check_frame
-from qsurv_jax.data.times import as_times
+from qsurv_jax.data.encoding.cohort import check_frame
+from qsurv_jax.data.encoding.times import as_times
+from qsurv_jax.data.reading import cells
 from qsurv_jax.methods import METHODS
 from qsurv_jax.model import Model
 from qsurv_jax.predictor import Predictor

@@ -13,7 +13,7 @@ from qsurv_jax.anchoring.changes import fit_changes
 from qsurv_jax.anchoring.exposure import Exposure
 from qsurv_jax.anchoring.proportional import ProportionalFit
 from qsurv_jax.anchoring.shares import kept_shares
-from qsurv_jax.data.encoding import Encoder
+from qsurv_jax.data.encoding.encoder import Encoder
 from qsurv_jax.methods.anchored import as_series
 from qsurv_jax.methods.base import Constants
 from qsurv_jax.methods.clock import log_pace, time_at

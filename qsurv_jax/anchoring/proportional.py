@@ -9,7 +9,7 @@ from qsurv_jax.anchoring.anchor import LARGEST, Anchor
 from qsurv_jax.classical.partial_likelihood import PartialLikelihood
 from qsurv_jax.classical.penalised_cox import fit_penalised, left_out_risks, refitted
 from qsurv_jax.classical.terms import Terms
-from qsurv_jax.data.encoding import Encoder
+from qsurv_jax.data.encoding.encoder import Encoder
 
 
 class ProportionalFit:

@@ -16,7 +16,7 @@ from qsurv_jax._base.weighting import Weighting, subject_weights
 from qsurv_jax.classical.penalised_cox import PenalisedFit
 from qsurv_jax.classical.posterior import expand_about
 from qsurv_jax.classical.terms import Terms
-from qsurv_jax.data.covariates import Column
+from qsurv_jax.data.encoding.covariates import Column
 
 CONTRASTS_A_BLOCK = 512
 

@@ -9,9 +9,9 @@ from scipy.special import ndtr, ndtri
 
 from qsurv_jax._base.arrays import Floats
 from qsurv_jax._base.splines import natural_spline
-from qsurv_jax.data.covariates import Column
-from qsurv_jax.data.encoding import Encoder
-from qsurv_jax.data.scaling import soft_clip
+from qsurv_jax.data.encoding.covariates import Column
+from qsurv_jax.data.encoding.encoder import Encoder
+from qsurv_jax.data.encoding.scaling import soft_clip
 
 GRID_LEVELS = ndtr(np.linspace(-3.2, 3.2, 65))
 KNOT_LEVELS = np.linspace(0.02, 0.98, 9)

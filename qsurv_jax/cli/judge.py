@@ -142,7 +142,7 @@ def _hold_out(keywords: dict[str, Any], share: float) -> "DataFrame":
     """Take a stratified share of the subjects out of the keywords' frame."""
     import numpy as np
 
-    from qsurv_jax.data.cohort import Cohort, outcome_columns
+    from qsurv_jax.data.encoding.cohort import Cohort, outcome_columns
     from qsurv_jax.evaluation.sample import check_one_event_each
 
     cohort = Cohort.read(keywords["frame"], outcome_columns(keywords), keywords.get("validation"))

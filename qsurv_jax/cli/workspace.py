@@ -52,7 +52,7 @@ class Workspace:
 
     def locate_images(self, frame: "DataFrame", path: Path, image: Hashable | None) -> "DataFrame":
         """The table read from `path`, with its `image` column made usable from the working folder."""
-        from qsurv_jax.data.cells import find_column
+        from qsurv_jax.data.reading.cells import find_column
 
         if image is not None:
             frame, column = frame.copy(), find_column(frame, image)

@@ -11,7 +11,7 @@ from qsurv_jax._base.arrays import Floats
 from qsurv_jax._base.errors import InputError, MetricWarning
 from qsurv_jax._base.outcome import Outcome
 from qsurv_jax._base.weighting import Weighting
-from qsurv_jax.data.times import as_times
+from qsurv_jax.data.encoding.times import as_times
 from qsurv_jax.evaluation.sample import Sample
 from qsurv_jax.metrics._rows import by_subject, starts
 from qsurv_jax.metrics.follow_up import time_quantile

@@ -11,8 +11,8 @@ from qsurv_jax._base.arrays import Floats
 from qsurv_jax._base.errors import InputError
 from qsurv_jax._base.outcome import Outcome, joined, reweighted
 from qsurv_jax._base.weighting import meaning
-from qsurv_jax.data.cohort import as_follow_up, check_frame, doubt_of_counts
-from qsurv_jax.data.outcomes import OutcomeColumns
+from qsurv_jax.data.encoding.cohort import as_follow_up, check_frame, doubt_of_counts
+from qsurv_jax.data.encoding.outcomes import OutcomeColumns
 from qsurv_jax.metrics._inputs import warn
 from qsurv_jax.metrics._rows import by_subject
 from qsurv_jax.metrics._ties import EventGrid

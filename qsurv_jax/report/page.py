@@ -18,8 +18,8 @@ from qsurv_jax._base.outcome import Outcome
 from qsurv_jax._base.weighting import Weighting
 from qsurv_jax.analysis import probing
 from qsurv_jax.analysis.groups import first_supported_time
-from qsurv_jax.data.cohort import as_follow_up
-from qsurv_jax.data.times import as_times
+from qsurv_jax.data.encoding.cohort import as_follow_up
+from qsurv_jax.data.encoding.times import as_times
 from qsurv_jax.evaluation.sample import check_one_event_each
 from qsurv_jax.evaluation.tables import Request
 from qsurv_jax.model import Model

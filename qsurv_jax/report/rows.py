@@ -10,8 +10,8 @@ from qsurv_jax._base.arrays import Mask
 from qsurv_jax._base.errors import InputError
 from qsurv_jax._base.outcome import Outcome
 from qsurv_jax.analysis import probing
-from qsurv_jax.data import cells
-from qsurv_jax.data.cohort import check_frame, fingerprints
+from qsurv_jax.data.encoding.cohort import check_frame, fingerprints
+from qsurv_jax.data.reading import cells
 from qsurv_jax.model import Model
 from qsurv_jax.predictor import Predictor
 

@@ -11,7 +11,7 @@ from qsurv_jax._base.errors import DataWarning, InputError
 from qsurv_jax._base.weighting import subject_weights
 from qsurv_jax.config.presets import Size, choose_settings
 from qsurv_jax.config.settings import SETTING_NAMES, Settings
-from qsurv_jax.data.cohort import Cohort, outcome_columns
+from qsurv_jax.data.encoding.cohort import Cohort, outcome_columns
 from qsurv_jax.evaluation.horizons import Horizons, default_horizons
 from qsurv_jax.evaluation.log_loss import log_losses
 from qsurv_jax.evaluation.predictions import Predictions

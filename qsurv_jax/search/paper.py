@@ -7,8 +7,8 @@ import pandas as pd
 
 from qsurv_jax import metrics
 from qsurv_jax._base.errors import InputError
-from qsurv_jax.data.cohort import Cohort, outcome_columns
-from qsurv_jax.data.splits import assign_folds
+from qsurv_jax.data.encoding.cohort import Cohort, outcome_columns
+from qsurv_jax.data.encoding.splits import assign_folds
 from qsurv_jax.model import Model
 
 

@@ -7,7 +7,7 @@ import pandas as pd
 
 import qsurv_jax as qs
 from qsurv_jax.curves import Curves
-from qsurv_jax.data.cohort import fingerprints
+from qsurv_jax.data.encoding.cohort import fingerprints
 
 KNOTS = np.linspace(0, 1, 129)
 

@@ -12,7 +12,7 @@ from qsurv_jax.anchoring.proportional import ProportionalFit
 from qsurv_jax.anchoring.shares import kept_shares
 from qsurv_jax.classical.partial_likelihood import PartialLikelihood
 from qsurv_jax.classical.posterior import expand_about
-from qsurv_jax.data.encoding import Encoder
+from qsurv_jax.data.encoding.encoder import Encoder
 from qsurv_jax.methods.anchored import CELLS
 
 TIMES = np.linspace(0.002, 1, 200)

@@ -4,7 +4,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import qsurv_jax as qs
-from qsurv_jax.data.cohort import Cohort, outcome_columns, scaled_outcome
+from qsurv_jax.data.encoding.cohort import Cohort, outcome_columns, scaled_outcome
 
 FRAME = pd.DataFrame(
     {

@@ -12,9 +12,9 @@ from scipy import stats
 from qsurv_jax._base.errors import DataWarning, InputError
 from qsurv_jax._base.outcome import Outcome
 from qsurv_jax.config.settings import CHOICES
-from qsurv_jax.data.cells import find_column
-from qsurv_jax.data.encoding import Encoder
-from qsurv_jax.data.scaling import yeo_johnson
+from qsurv_jax.data.encoding.encoder import Encoder
+from qsurv_jax.data.encoding.scaling import yeo_johnson
+from qsurv_jax.data.reading.cells import find_column
 
 
 def table(values):
@@ -239,6 +239,6 @@ def test_one_column_never_stands_for_two():
 
 
 def test_no_slow_imports():
-    code = "import sys, qsurv_jax.data.encoding, qsurv_jax.data.outcomes, qsurv_jax.data.tables;"
+    code = "import sys, qsurv_jax.data.encoding.encoder, qsurv_jax.data.encoding.outcomes, qsurv_jax.data.reading.tables;"
     code += "print(*{'jax', 'scipy', 'sklearn', 'openpyxl'} & set(sys.modules))"
     assert not subprocess.check_output([sys.executable, "-c", code]).strip()

@@ -14,10 +14,10 @@ import pyarrow as pa
 from qsurv_jax._base.errors import InputError, suggestion
 from qsurv_jax._base.files import atomic_path
 from qsurv_jax._base.limits import check_limit
-from qsurv_jax.data.cells import parse_number
-from qsurv_jax.data.delimited import read_delimited
-from qsurv_jax.data.grid import to_frame
-from qsurv_jax.data.workbooks import XLS, XLSX, read_workbook
+from qsurv_jax.data.reading.cells import parse_number
+from qsurv_jax.data.reading.delimited import read_delimited
+from qsurv_jax.data.reading.grid import to_frame
+from qsurv_jax.data.reading.workbooks import XLS, XLSX, read_workbook
 
 MOST_BYTES = 4 * 2**30
 GZIP, PARQUET = b"\x1f\x8b", b"PAR1"

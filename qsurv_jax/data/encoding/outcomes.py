@@ -14,10 +14,10 @@ from qsurv_jax._base.errors import DataWarning, InputError, check_choice, first_
 from qsurv_jax._base.limits import check_limit
 from qsurv_jax._base.outcome import Outcome
 from qsurv_jax._base.weighting import WEIGHTINGS, Weighting, meaning
-from qsurv_jax.data import cells
-from qsurv_jax.data.cells import find_column, find_columns, refuse
-from qsurv_jax.data.dates import holds_dates, read_dates, settled_format
-from qsurv_jax.data.events import SAY_CENSORED, Events, declared_meaning, key, read_events
+from qsurv_jax.data.encoding.dates import holds_dates, read_dates, settled_format
+from qsurv_jax.data.encoding.events import SAY_CENSORED, Events, declared_meaning, key, read_events
+from qsurv_jax.data.reading import cells
+from qsurv_jax.data.reading.cells import find_column, find_columns, refuse
 
 VERSION = 1
 FILL_OR_REMOVE = "Fill in those cells, or remove the rows."

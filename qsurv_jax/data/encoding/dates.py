@@ -9,7 +9,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from qsurv_jax._base.errors import InputError
-from qsurv_jax.data import cells
+from qsurv_jax.data.reading import cells
 
 Dates = NDArray[np.datetime64]
 

@@ -14,8 +14,8 @@ from numpy.typing import ArrayLike
 from qsurv_jax._base.arrays import Floats
 from qsurv_jax._base.errors import InputError, check_choice, first_few
 from qsurv_jax._base.limits import check_limit
-from qsurv_jax.data import distributions
-from qsurv_jax.data.distributions import Distribution
+from qsurv_jax.data.simulation import distributions
+from qsurv_jax.data.simulation.distributions import Distribution
 
 _CENSORED_SHARE = 0.2
 

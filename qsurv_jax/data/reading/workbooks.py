@@ -14,8 +14,8 @@ import pyarrow as pa
 
 from qsurv_jax._base.errors import InputError, first_few, suggestion
 from qsurv_jax._base.limits import check_limit
-from qsurv_jax.data.cells import MISSING, NO_NUMBER, fold
-from qsurv_jax.data.grid import HEAD_ROWS, Grid, Row, count_numbers, filled, find_header
+from qsurv_jax.data.reading.cells import MISSING, NO_NUMBER, fold
+from qsurv_jax.data.reading.grid import HEAD_ROWS, Grid, Row, count_numbers, filled, find_header
 
 XLSX, XLS = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
 

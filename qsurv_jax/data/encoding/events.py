@@ -9,7 +9,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from qsurv_jax._base.errors import InputError, first_few
-from qsurv_jax.data import cells
+from qsurv_jax.data.reading import cells
 
 SYNONYMS = {"true": "1", "yes": "1", "false": "0", "no": "0"}
 # Initials count only when nothing is declared: beside other labels, "F" and "N" could mean anything.

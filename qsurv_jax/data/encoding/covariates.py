@@ -14,9 +14,8 @@ from numpy.typing import NDArray
 from qsurv_jax._base.arrays import Floats, Mask
 from qsurv_jax._base.errors import DataWarning, first_few
 from qsurv_jax._base.limits import check_limit
-from qsurv_jax.data import cells
-from qsurv_jax.data.dates import holds_dates
-from qsurv_jax.data.scaling import (
+from qsurv_jax.data.encoding.dates import holds_dates
+from qsurv_jax.data.encoding.scaling import (
     Power,
     fit_power,
     inverse_yeo_johnson,
@@ -25,6 +24,7 @@ from qsurv_jax.data.scaling import (
     soft_unclip,
     standardise,
 )
+from qsurv_jax.data.reading import cells
 
 LEAVE_OUT = "leave it out of `features=` / `--features`"
 # A number with grouped digits, a decimal comma, a currency or a percent sign.

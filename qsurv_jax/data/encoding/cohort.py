@@ -16,10 +16,10 @@ from qsurv_jax._base.arrays import Mask
 from qsurv_jax._base.errors import DataWarning, InputError, first_few
 from qsurv_jax._base.outcome import Outcome, joined
 from qsurv_jax._base.weighting import Weighting, expand_counts, meaning
-from qsurv_jax.data.cells import find_columns
-from qsurv_jax.data.encoding import Encoder
-from qsurv_jax.data.outcomes import OutcomeColumns
-from qsurv_jax.data.splits import assign_folds
+from qsurv_jax.data.encoding.encoder import Encoder
+from qsurv_jax.data.encoding.outcomes import OutcomeColumns
+from qsurv_jax.data.encoding.splits import assign_folds
+from qsurv_jax.data.reading.cells import find_columns
 
 OUTCOME_KEYWORDS = tuple(field.name for field in fields(OutcomeColumns))
 MOST_DEALT = 2_000_000

@@ -8,7 +8,7 @@ import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from qsurv_jax._base.errors import InputError
-from qsurv_jax.data.cells import MISSING, NO_NUMBER
+from qsurv_jax.data.reading.cells import MISSING, NO_NUMBER
 
 _GAPS = "' \N{NO-BREAK SPACE}\N{NARROW NO-BREAK SPACE}\N{THIN SPACE}\N{RIGHT SINGLE QUOTATION MARK}"
 _SIGN = "[-+\N{MINUS SIGN}]?"

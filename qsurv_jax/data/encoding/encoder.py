@@ -13,10 +13,10 @@ from qsurv_jax._base.errors import DataWarning, InputError, check_choice
 from qsurv_jax._base.limits import check_limit
 from qsurv_jax._base.outcome import Outcome
 from qsurv_jax.config.settings import CHOICES
-from qsurv_jax.data.cells import find_columns, from_plain, to_plain
-from qsurv_jax.data.covariates import Column, fit_column
-from qsurv_jax.data.scaling import Power
-from qsurv_jax.data.screening import Screen
+from qsurv_jax.data.encoding.covariates import Column, fit_column
+from qsurv_jax.data.encoding.scaling import Power
+from qsurv_jax.data.encoding.screening import Screen
+from qsurv_jax.data.reading.cells import find_columns, from_plain, to_plain
 
 VERSION = 1
 

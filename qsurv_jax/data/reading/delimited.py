@@ -16,7 +16,7 @@ import pyarrow.csv
 
 from qsurv_jax._base.errors import DataWarning, InputError
 from qsurv_jax._base.limits import check_limit
-from qsurv_jax.data.grid import HEAD_ROWS, Grid, Row, count_numbers, filled, find_header
+from qsurv_jax.data.reading.grid import HEAD_ROWS, Grid, Row, count_numbers, filled, find_header
 
 # UTF-32's little-endian mark begins with UTF-16's, so it is tried first.
 MARKS = {

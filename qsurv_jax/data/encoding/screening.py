@@ -7,7 +7,7 @@ import numpy as np
 
 from qsurv_jax._base.arrays import Floats, Mask
 from qsurv_jax._base.outcome import Outcome
-from qsurv_jax.data.covariates import LEAVE_OUT, Column
+from qsurv_jax.data.encoding.covariates import LEAVE_OUT, Column
 
 FEWEST_ROWS = 20  # with fewer, coincidences are too common to report
 SAMPLED_ROWS = 5_000

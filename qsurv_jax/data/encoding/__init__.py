@@ -1,0 +1,1 @@
+"""From a DataFrame's covariates and outcome to arrays."""
