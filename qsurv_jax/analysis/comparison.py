@@ -12,11 +12,11 @@ from qsurv_jax._base.errors import InputError, TrainingWarning, check_choice
 from qsurv_jax.classical.reference import REFERENCES, fit_reference
 from qsurv_jax.data.encoding.cohort import Cohort, outcome_columns
 from qsurv_jax.data.reading.cells import find_columns
-from qsurv_jax.evaluation.sample import check_one_event_each
-from qsurv_jax.evaluation.tables import Protocol, Request, score
-from qsurv_jax.fitting import fit_many
+from qsurv_jax.fitting.fits import fit_many
+from qsurv_jax.fitting.options import KEYWORDS
 from qsurv_jax.methods import METHODS
-from qsurv_jax.options import KEYWORDS
+from qsurv_jax.models.evaluation.sample import check_one_event_each
+from qsurv_jax.models.evaluation.tables import Protocol, Request, score
 
 REFUSED = {
     "method": "Name the methods with `methods=` / `--methods`.",

@@ -14,7 +14,7 @@ from qsurv_jax.analysis import probing
 from qsurv_jax.data.encoding.covariates import Column
 from qsurv_jax.data.encoding.scaling import typical_range
 from qsurv_jax.data.reading import cells
-from qsurv_jax.predictor import Predictor
+from qsurv_jax.models.base import Predictor
 
 MOST_ROWS, MOST_IMAGES, FEWEST_ROWS = 1000, 64, 16
 PREDICTED_ROWS, PREDICTED_IMAGES = 40_000, 1024

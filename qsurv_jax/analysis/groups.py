@@ -14,7 +14,7 @@ from qsurv_jax._base.outcome import Outcome
 from qsurv_jax._base.weighting import meaning
 from qsurv_jax.analysis import probing
 from qsurv_jax.data.encoding.cohort import as_follow_up
-from qsurv_jax.predictor import Predictor
+from qsurv_jax.models.base import Predictor
 
 MOST_ROWS, RESAMPLES = 20_000, 100
 

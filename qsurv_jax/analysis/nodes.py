@@ -5,12 +5,12 @@ import pandas as pd
 
 from qsurv_jax._base.arrays import Floats
 from qsurv_jax.analysis import probing
-from qsurv_jax.curves import Curves, all_causes
 from qsurv_jax.functional.quadrature import gauss_legendre
 from qsurv_jax.methods import METHODS
 from qsurv_jax.methods.clock import clock, log_pace, time_at
-from qsurv_jax.model import Model
-from qsurv_jax.predictor import Predictor
+from qsurv_jax.models.base import Predictor
+from qsurv_jax.models.curves import Curves, all_causes
+from qsurv_jax.models.neural import Model
 
 TOLERANCE = 0.01
 """K is enough if 99% of rows have a smaller error: about 1% of a row's likelihood."""

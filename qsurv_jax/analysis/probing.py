@@ -11,13 +11,13 @@ from numpy.typing import ArrayLike, NDArray
 from qsurv_jax._base.arrays import Floats
 from qsurv_jax._base.errors import InputError, whole_number
 from qsurv_jax.classical.reference import Reference
-from qsurv_jax.curves import Curves
 from qsurv_jax.data.encoding.cohort import check_frame
 from qsurv_jax.data.encoding.times import as_times
 from qsurv_jax.data.reading import cells
 from qsurv_jax.methods import METHODS
-from qsurv_jax.model import Model
-from qsurv_jax.predictor import Predictor
+from qsurv_jax.models.base import Predictor
+from qsurv_jax.models.curves import Curves
+from qsurv_jax.models.neural import Model
 
 TIMES = 100
 WINDOW = 0.025

@@ -18,14 +18,14 @@ from qsurv_jax.classical.partial_likelihood import PartialLikelihood
 from qsurv_jax.classical.penalised_cox import PenalisedFit, fit_penalised, left_out_risks
 from qsurv_jax.classical.ratios import Contrast, Evidence, contrasts
 from qsurv_jax.classical.terms import Terms
-from qsurv_jax.curves import Curves
 from qsurv_jax.data.encoding.cohort import OUTCOME_KEYWORDS, Cohort, outcome_columns, scaled_outcome
 from qsurv_jax.data.encoding.encoder import Encoder
 from qsurv_jax.data.encoding.scaling import typical_range
 from qsurv_jax.data.reading.cells import find_columns, finite_numbers
 from qsurv_jax.metrics._life_table import LifeTable
 from qsurv_jax.metrics.curves import warn_if_emptied
-from qsurv_jax.predictor import Predictor
+from qsurv_jax.models.base import Predictor
+from qsurv_jax.models.curves import Curves
 
 REFERENCES = ("penalised-cox", "cox", "kaplan-meier")
 ROWS_A_BLOCK = 1024

@@ -102,7 +102,7 @@ def report(
     qsurv report FILE --time COLUMN --event COLUMN    holds out test rows, fits, and saves the model too
     qsurv report DIR FILE [--training FILE]           judges a saved model on the rows of FILE
     """
-    from qsurv_jax.evaluation.tables import Request
+    from qsurv_jax.models.evaluation.tables import Request
 
     scoring = take(flags, (HORIZONS,) if file is None else (HORIZONS, WEIGHTING))
     Request(scoring.get("horizons"), resamples=bootstrap)
@@ -143,7 +143,7 @@ def _hold_out(keywords: dict[str, Any], share: float) -> "DataFrame":
     import numpy as np
 
     from qsurv_jax.data.encoding.cohort import Cohort, outcome_columns
-    from qsurv_jax.evaluation.sample import check_one_event_each
+    from qsurv_jax.models.evaluation.sample import check_one_event_each
 
     cohort = Cohort.read(keywords["frame"], outcome_columns(keywords), keywords.get("validation"))
     check_one_event_each(cohort.outcome, cohort.columns)

@@ -13,8 +13,8 @@ from tqdm import tqdm
 from qsurv_jax._base.arrays import Floats
 from qsurv_jax._base.errors import DataWarning, InputError, check_choice
 from qsurv_jax.data.reading.cells import find_column, find_columns, finite_numbers, parse_number, refuse
-from qsurv_jax.model import Model
-from qsurv_jax.predictor import CURVES
+from qsurv_jax.models.base import CURVES
+from qsurv_jax.models.neural import Model
 
 VALUES_A_BLOCK = 2**20
 

@@ -17,8 +17,8 @@ from matplotlib.figure import Figure
 from qsurv_jax._base.errors import InputError
 from qsurv_jax.analysis import effects, nodes, probing
 from qsurv_jax.analysis.groups import first_supported_time
-from qsurv_jax.model import Model
-from qsurv_jax.predictor import Predictor
+from qsurv_jax.models.base import Predictor
+from qsurv_jax.models.neural import Model
 from qsurv_jax.report import plots
 from qsurv_jax.report.plots.checks import draw_quadrature
 from qsurv_jax.report.plots.effects import draw_importance, ranked

@@ -20,10 +20,10 @@ from qsurv_jax.analysis import probing
 from qsurv_jax.analysis.groups import first_supported_time
 from qsurv_jax.data.encoding.cohort import as_follow_up
 from qsurv_jax.data.encoding.times import as_times
-from qsurv_jax.evaluation.sample import check_one_event_each
-from qsurv_jax.evaluation.tables import Request
-from qsurv_jax.model import Model
-from qsurv_jax.predictor import Predictor, with_weighting
+from qsurv_jax.models.base import Predictor, with_weighting
+from qsurv_jax.models.evaluation.sample import check_one_event_each
+from qsurv_jax.models.evaluation.tables import Request
+from qsurv_jax.models.neural import Model
 from qsurv_jax.report import figures
 from qsurv_jax.report.performance import model_name, performance
 from qsurv_jax.report.plots.style import number, text

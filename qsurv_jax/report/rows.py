@@ -12,8 +12,8 @@ from qsurv_jax._base.outcome import Outcome
 from qsurv_jax.analysis import probing
 from qsurv_jax.data.encoding.cohort import check_frame, fingerprints
 from qsurv_jax.data.reading import cells
-from qsurv_jax.model import Model
-from qsurv_jax.predictor import Predictor
+from qsurv_jax.models.base import Predictor
+from qsurv_jax.models.neural import Model
 
 Status = Literal["held-out", "training", "unverified"]
 

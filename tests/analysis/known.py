@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 
 import qsurv_jax as qs
-from qsurv_jax.curves import Curves
 from qsurv_jax.data.encoding.cohort import fingerprints
+from qsurv_jax.models.curves import Curves
 
 KNOTS = np.linspace(0, 1, 129)
 

@@ -6,13 +6,13 @@ import pytest
 from numpy.testing import assert_allclose
 
 import qsurv_jax as qs
-from qsurv_jax.anchoring.baseline import fit_baseline
-from qsurv_jax.anchoring.exposure import Cells
-from qsurv_jax.anchoring.proportional import ProportionalFit
-from qsurv_jax.anchoring.shares import kept_shares
 from qsurv_jax.classical.partial_likelihood import PartialLikelihood
 from qsurv_jax.classical.posterior import expand_about
 from qsurv_jax.data.encoding.encoder import Encoder
+from qsurv_jax.fitting.anchoring.baseline import fit_baseline
+from qsurv_jax.fitting.anchoring.exposure import Cells
+from qsurv_jax.fitting.anchoring.proportional import ProportionalFit
+from qsurv_jax.fitting.anchoring.shares import kept_shares
 from qsurv_jax.methods.anchored import CELLS
 
 TIMES = np.linspace(0.002, 1, 200)

@@ -11,7 +11,7 @@ import pytest
 import qsurv_jax as qs
 from qsurv_jax.cli import COMMANDS, main
 from qsurv_jax.cli.flags import FITTING
-from qsurv_jax.preparation import KEYWORDS
+from qsurv_jax.fitting.preparation import KEYWORDS
 
 ROOT = Path(__file__).parents[2]
 

@@ -7,10 +7,10 @@ import pytest
 from numpy.testing import assert_allclose
 
 import qsurv_jax as qs
+from qsurv_jax.fitting.preparation import Preparation
 from qsurv_jax.methods.clock import STRAIGHTEST, clock_constants
 from qsurv_jax.networks.layers import with_bumps
 from qsurv_jax.networks.network import Trended
-from qsurv_jax.preparation import Preparation
 from tests.cohorts import cohort, fit
 
 RANDOM = np.random.default_rng(0)

@@ -12,11 +12,11 @@ from scipy import integrate, special, stats
 
 import qsurv_jax as qs
 from qsurv_jax import methods, networks
-from qsurv_jax.curves import Curves
 from qsurv_jax.methods.base import event_knots
 from qsurv_jax.methods.coxcc import breslow
 from qsurv_jax.methods.discrete import last_bin
 from qsurv_jax.methods.mdn import NARROWEST
+from qsurv_jax.models.curves import Curves
 
 PEERS = json.loads((Path(__file__).parent / "reference" / "peers.json").read_text())
 OUTPUT, LAST_BIN, EVENT = (np.array(PEERS[name]) for name in ("output", "last_bin", "event"))

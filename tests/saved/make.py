@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 import qsurv_jax as qs
-from qsurv_jax import saving
+from qsurv_jax.models import saving
 from tests.cohorts import cohort, fit
 
 TIMES = [0, 5, 40, 120, 400]

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import qsurv_jax as qs
-from qsurv_jax import saving
+from qsurv_jax.models import saving
 from tests.cohorts import fit
 from tests.saved.make import RESUMED, TIMES, answers, frame
 

@@ -12,8 +12,8 @@ from qsurv_jax._base.errors import InputError, check_choice
 from qsurv_jax.analysis import groups as grouping
 from qsurv_jax.analysis import nodes as node_check
 from qsurv_jax.analysis import probing
-from qsurv_jax.model import Model
-from qsurv_jax.predictor import Predictor
+from qsurv_jax.models.base import Predictor
+from qsurv_jax.models.neural import Model
 from qsurv_jax.report.plots import style
 
 

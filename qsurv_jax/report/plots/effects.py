@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from numpy.typing import ArrayLike
 
 from qsurv_jax.analysis import effects
-from qsurv_jax.predictor import Predictor
+from qsurv_jax.models.base import Predictor
 from qsurv_jax.report.plots import style
 
 

@@ -15,7 +15,7 @@ from qsurv_jax._base.errors import InputError, check_choice
 from qsurv_jax.analysis import clusters as clustering
 from qsurv_jax.analysis import probing
 from qsurv_jax.data.reading.cells import fold
-from qsurv_jax.predictor import CURVES, Predictor
+from qsurv_jax.models.base import CURVES, Predictor
 from qsurv_jax.report.plots import style
 
 MOST_CURVES, MOST_MARKS = 200, 400

@@ -1,0 +1,1 @@
+"""Fitted models: their curves, their scores and their stored form."""

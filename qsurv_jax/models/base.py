@@ -1,0 +1,237 @@
+"""The questions that every fitted model answers, given its hazard for each row."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Hashable, Iterator
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike, NDArray
+
+from qsurv_jax._base.arrays import Floats
+from qsurv_jax._base.errors import InputError, check_choice
+from qsurv_jax._base.limits import check_limit
+from qsurv_jax._base.outcome import Outcome
+from qsurv_jax._base.weighting import Weighting
+from qsurv_jax.data.encoding.cohort import check_frame
+from qsurv_jax.data.encoding.encoder import Encoder
+from qsurv_jax.data.encoding.outcomes import OutcomeColumns
+from qsurv_jax.data.encoding.times import as_times
+from qsurv_jax.models.curves import Curves, all_causes
+from qsurv_jax.models.evaluation.tables import Protocol, Request, score
+
+CURVES = ("survival", "hazard", "cumulative_hazard", "incidence")
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Predictor(ABC):
+    """Curves are NumPy arrays (rows, times), in the caller's order of times and the data's own unit.
+
+    Past `max_time` the hazard stays at its last value. With competing risks, survival is freedom from every
+    cause. `given` is one time or one a row: the curve is then conditional on no event up to it.
+
+    Attributes:
+        outcome: Of the rows that were fitted.
+        max_time: The largest time among those rows.
+    """
+
+    _columns: OutcomeColumns
+    _encoder: Encoder
+    outcome: Outcome
+    max_time: float
+
+    @abstractmethod
+    def _curves(self, frame: pd.DataFrame) -> Iterator[Curves]:
+        """The curves of successive blocks of rows."""
+
+    @property
+    def features(self) -> tuple[Hashable, ...]:
+        """The covariate columns that predictions need."""
+        return self._encoder.features
+
+    @property
+    def causes(self) -> tuple[Any, ...]:
+        """The competing causes, in the order of `incidence`; empty if there is one kind of event."""
+        return self._columns.causes or ()
+
+    @property
+    def image(self) -> Hashable | None:
+        """The column of images that predictions need, if any."""
+        return None
+
+    def describe(self) -> pd.DataFrame:
+        """Each covariate's type, its missing values, and whether it was imputed or dropped."""
+        return self._encoder.describe()
+
+    def survival(self, frame: pd.DataFrame, times: ArrayLike, *, given: ArrayLike | None = None) -> Floats:
+        """The chance of no event by each time."""
+        values = self.cumulative_hazard(frame, times, given=given)
+        return np.exp(np.negative(values, out=values), out=values)
+
+    def cumulative_hazard(
+        self, frame: pd.DataFrame, times: ArrayLike, *, given: ArrayLike | None = None, cause: Any = None
+    ) -> Floats:
+        """The integral of `hazard` up to each time."""
+        at, since, pick = self._times(frame, times), self._given(frame, given), self._picker(cause)
+        return self._collect(
+            frame, lambda curves, rows: pick(curves.cumulative_hazard(at, since(rows))), len(at)
+        )
+
+    def hazard(self, frame: pd.DataFrame, times: ArrayLike, *, cause: Any = None) -> Floats:
+        """Events per unit of time among those still at risk: of one cause, or by default of any."""
+        at, pick = self._times(frame, times), self._picker(cause)
+        return self._collect(frame, lambda curves, _: pick(curves.hazard(at)) / self.max_time, len(at))
+
+    def incidence(self, frame: pd.DataFrame, times: ArrayLike, *, given: ArrayLike | None = None) -> Floats:
+        """The chance of each cause by each time, as (rows, causes, times). With survival they sum to one."""
+        at, since = self._times(frame, times), self._given(frame, given)
+        shape = len(self.causes) or 1, len(at)
+        return self._collect(frame, lambda curves, rows: curves.incidence(at, since(rows)), *shape)
+
+    def quantile(self, frame: pd.DataFrame, probability: float, *, given: ArrayLike | None = None) -> Floats:
+        """When each row's chance of an event reaches `probability`; infinity if not by `max_time`."""
+        if np.ndim(probability) or not 0 < as_times("probability", probability)[0] < 1:
+            raise InputError(f"`probability` must be one number between 0 and 1; got {probability!r}.")
+        since = self._given(frame, given)
+        return self.max_time * self._collect(
+            frame, lambda curves, rows: curves.quantile(probability, since(rows))
+        )
+
+    def median(self, frame: pd.DataFrame, *, given: ArrayLike | None = None) -> Floats:
+        """When survival falls to one half; infinity if not by `max_time`. `rmst` is always finite."""
+        return self.quantile(frame, 0.5, given=given)
+
+    def rmst(self, frame: pd.DataFrame, horizon: float) -> Floats:
+        """Restricted mean survival time: the area under the survival curve up to `horizon`."""
+        if np.ndim(horizon):
+            raise InputError(f"`horizon` must be one time; got {horizon!r}.")
+        end = as_times("horizon", horizon)[0] / self.max_time
+        return self.max_time * self._collect(frame, lambda curves, _: curves.rmst(end))
+
+    def along_path(self, frame: pd.DataFrame, times: ArrayLike, curve: str = "survival") -> Floats:
+        """A curve for each subject, in order of first appearance, as their covariates change.
+
+        Each row holds from its `entry` until the subject's next, and the last holds on. The curve is
+        conditional on no event before the first entry.
+
+        Args:
+            frame: Start/stop rows, with the `entry` and `subject` columns of the fit.
+            curve: `survival`, `hazard`, `cumulative_hazard` or `incidence`.
+        """
+        check_choice("curve", curve, CURVES)
+        at = self._times(frame, times)
+        entry, subject = self._columns.read_intervals(frame)
+        if self._columns.entry is None:
+            raise InputError("A path needs start/stop rows, but this model was fitted without `entry=`.")
+        order = np.lexsort((entry, subject))
+        frame, start = frame.iloc[order], entry[order][None] / self.max_time
+        first = np.diff(subject[order], prepend=-1) > 0
+        stop = np.where(np.roll(first, -1), np.inf, np.roll(start, -1))
+
+        def gained(curves: Curves, rows: slice) -> Floats:
+            until = np.minimum(at, stop[:, rows])
+            if curve == "hazard":
+                holds = (at <= stop[:, rows]) & (
+                    (at > start[:, rows]) | (first[rows] & (at == start[:, rows]))
+                )
+                return all_causes(curves.hazard(at)) * holds / self.max_time
+            if curve == "incidence":
+                return curves.incidence(until, start[:, rows])
+            return all_causes(curves.cumulative_hazard(until, start[:, rows]))
+
+        shape = (len(self.causes) or 1, len(at)) if curve == "incidence" else (len(at),)
+        values = self._collect(frame, gained, *shape)
+        if curve == "incidence":
+            # Reaching a row takes surviving the subject's earlier ones.
+            spent = np.roll(self._between(frame, start[0], np.where(np.isinf(stop), start, stop)[0]), 1)
+            values *= np.exp(-pd.Series(spent).groupby(subject[order]).cumsum().to_numpy())[:, None, None]
+        total = np.add.reduceat(values, np.flatnonzero(first), axis=0)
+        return np.exp(-total) if curve == "survival" else total
+
+    def evaluate(
+        self,
+        frame: pd.DataFrame,
+        *,
+        horizons: ArrayLike | None = None,
+        bootstrap: int = 0,
+        seed: int = 0,
+        weighting: Weighting | None = None,
+        protocol: Protocol = "default",
+    ) -> pd.DataFrame:
+        """The scores on `frame`: a row for each horizon, and with competing risks for each cause.
+
+        Censoring weights come from `frame`. A score that rests on too few subjects is NaN, and a
+        `MetricWarning` says why.
+
+        Args:
+            frame: Rows with outcomes. Use rows that the model was not fitted on.
+            horizons: The times to score at, which label the rows. By default `full`, the last time at which
+                both the fit and `frame` have enough at risk, and `q1` and `q2`, quartiles of the exit times.
+            bootstrap: The number of resamples for 95% intervals, in `_lower` and `_upper` columns.
+            seed: For the resamples.
+            weighting: What the weights in `frame` are, `counts` or `sampling`; by default as in the fit.
+            protocol: `paper` gives the paper's scores, which suit only a random split of one cohort:
+                its horizons, and capped censoring weights from the fitted rows.
+
+        Returns:
+            The `time`; `concordance`, `harrell_c`, `ibs` and `ibll` up to it; `auc`, `brier`,
+            `scaled_brier`, `observed_expected`, `calibration_slope` and `ici` at it; and the p-value
+            `d_calibration`, which is of the whole follow-up.
+        """
+        request = Request(horizons, protocol, bootstrap, seed)
+        return score({"model": [with_weighting(self, weighting)]}, [frame], request).of_one_model()
+
+    def _between(self, frame: pd.DataFrame, start: Floats, stop: Floats) -> Floats:
+        """Each row's cumulative hazard over its own interval of scaled time."""
+        return self._collect(
+            frame,
+            lambda curves, rows: all_causes(curves.cumulative_hazard(stop[None, rows], start[None, rows]))[0],
+        )
+
+    def _collect(self, frame: pd.DataFrame, answer: Callable[[Curves, slice], Floats], *shape: int) -> Floats:
+        """Gather the answers of the blocks, which have their rows last."""
+        check_frame(frame)
+        values, start = np.empty((len(frame), *shape)), 0
+        for curves in self._curves(frame) if len(frame) else ():
+            rows = slice(start, start := start + len(curves))
+            values[rows] = answer(curves, rows).T
+        return values
+
+    def _times(self, frame: pd.DataFrame, times: ArrayLike) -> Floats:
+        check_frame(frame)
+        values = as_times("times", times)
+        check_limit("query times", len(values), "The request", "Ask for fewer times.")
+        check_limit("predicted values", len(values) * len(frame), "The request", "Ask in parts.")
+        return values[:, None] / self.max_time
+
+    def _given(self, frame: pd.DataFrame, given: ArrayLike | None) -> Callable[[slice], Floats | None]:
+        if given is None:
+            return lambda rows: None
+        values = as_times("given", given)[None] / self.max_time
+        if values.size not in (1, len(frame)):
+            raise InputError(
+                f"`given` must be one time, or one for each of {len(frame)} rows; got {values.size}."
+            )
+        return lambda rows: values if values.size == 1 else values[:, rows]
+
+    def _cause_number(self, cause: Any) -> int | None:
+        """The cause's code in an `Outcome`."""
+        if cause is None:
+            return None
+        if not self.causes:
+            raise InputError("`cause` needs a model of competing risks, fitted with `causes=`.")
+        names = [str(known) for known in self.causes]
+        check_choice("cause", str(cause), names)
+        return names.index(str(cause)) + 1
+
+    def _picker(self, cause: Any) -> Callable[[NDArray[Any]], NDArray[Any]]:
+        number = self._cause_number(cause)
+        return all_causes if number is None else lambda values: values[:, number - 1]
+
+
+def with_weighting(model: Predictor, weighting: Weighting | None) -> Predictor:
+    """The model, reading the weights of the rows that it is given in this way."""
+    if weighting is None:
+        return model
+    return replace(model, _columns=replace(model._columns, weighting=weighting))
