@@ -16,7 +16,7 @@ from qsurv_jax.fitting.fits import fit_many
 from qsurv_jax.fitting.options import KEYWORDS
 from qsurv_jax.methods import METHODS
 from qsurv_jax.models.evaluation.sample import check_one_event_each
-from qsurv_jax.models.evaluation.tables import Protocol, Request, score
+from qsurv_jax.models.evaluation.scores import Protocol, Request, score
 
 REFUSED = {
     "method": "Name the methods with `methods=` / `--methods`.",

@@ -5,7 +5,7 @@ import numpy as np
 from qsurv_jax._base.arrays import Floats
 from qsurv_jax._base.outcome import Outcome
 from qsurv_jax.methods.base import event_knots
-from qsurv_jax.metrics._life_table import LifeTable
+from qsurv_jax.metrics.life_table import LifeTable
 
 PIECES = 512
 LARGE_STEP = 0.05

@@ -22,8 +22,8 @@ from qsurv_jax.data.encoding.cohort import OUTCOME_KEYWORDS, Cohort, outcome_col
 from qsurv_jax.data.encoding.encoder import Encoder
 from qsurv_jax.data.encoding.scaling import typical_range
 from qsurv_jax.data.reading.cells import find_columns, finite_numbers
-from qsurv_jax.metrics._life_table import LifeTable
 from qsurv_jax.metrics.curves import warn_if_emptied
+from qsurv_jax.metrics.life_table import LifeTable
 from qsurv_jax.models.base import Predictor
 from qsurv_jax.models.curves import Curves
 

@@ -12,8 +12,8 @@ import typer
 from qsurv_jax.cli.console import plainly
 from qsurv_jax.cli.fit import fit, simulate, tune
 from qsurv_jax.cli.flags import SectionedCommand
-from qsurv_jax.cli.judge import compare, evaluate, report
 from qsurv_jax.cli.predict import predict
+from qsurv_jax.cli.scoring import compare, evaluate, report
 
 __all__ = ["main"]
 

@@ -30,10 +30,10 @@ def predict(
 
     There is a header, then a line for each row, in the table's order. The outcome's columns are not needed.
     """
-    from qsurv_jax.cli.questions import Questions
+    from qsurv_jax.cli.predictions import Predictions
 
     workspace = Workspace(flags, out)
-    questions = Questions(**flags)
+    questions = Predictions(**flags)
     model = workspace.load(folder)
     as_read = workspace.read(file)
     frame = workspace.locate_images(as_read, file, model.image)

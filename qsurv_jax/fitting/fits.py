@@ -81,13 +81,13 @@ def fit_many(calls: Iterable[Mapping[str, Any]], *, progress: bool = True) -> li
     """
     models: list[Model] = []
     with jax.enable_x64(False):  # Networks train in 32 bits, whatever the user's own JAX code does.
-        for preparations in _affordable(calls):
+        for preparations in _within_memory(calls):
             results = train([preparation.run for preparation in preparations], progress=progress)
             models += [each.model(result) for each, result in zip(preparations, results, strict=True)]
     return models
 
 
-def _affordable(calls: Iterable[Mapping[str, Any]]) -> Iterator[list[Preparation]]:
+def _within_memory(calls: Iterable[Mapping[str, Any]]) -> Iterator[list[Preparation]]:
     """Prepared calls, as many at a time as memory allows, for each holds its own encoded table."""
     held: list[Preparation] = []
     for call in calls:

@@ -30,7 +30,7 @@ from qsurv_jax.models.forward import input_blocks, member_pieces, member_series
 from qsurv_jax.models.neural import Model
 from qsurv_jax.networks import load_resnet18
 from qsurv_jax.networks.network import describe
-from qsurv_jax.training.lane import is_of_first_release
+from qsurv_jax.training.progress import is_of_first_release
 from qsurv_jax.training.run import ImageStream, Member, Run, Trained
 
 FOLDS = 5

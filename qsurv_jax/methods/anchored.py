@@ -29,7 +29,7 @@ PENALISED_WAVES = 12
 class AnchoredQSurv(QSurv):
     """The network gives a log relative hazard. `anchoring` completes the constants.
 
-    For training they need `baseline_table`, the log-hazard at even readings of the clock. For prediction they
+    For training they need `baseline_grid`, the log-hazard at even readings of the clock. For prediction they
     need `baseline`, the log-hazard at `piece_nodes`; the `centre` and the `kept` share of the departure's
     series; and the `anchor`'s series for the rows in hand.
     """
@@ -96,6 +96,6 @@ def _bounded(values: Array) -> Array:
 
 
 def _log_hazard(output: Any, constants: Constants, at: Float[Array, "n t"]) -> Float[Array, "n causes t"]:
-    table = constants["baseline_table"]
+    table = constants["baseline_grid"]
     baseline = table[:, jnp.round(at * (table.shape[-1] - 1)).astype(int)]
     return jnp.swapaxes(baseline, 0, 1) + _bounded(output(place(at, constants)))

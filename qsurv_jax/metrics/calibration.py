@@ -10,7 +10,7 @@ from qsurv_jax._base.arrays import Floats
 from qsurv_jax._base.errors import refuse_positions, whole_number
 from qsurv_jax._base.outcome import Outcome
 from qsurv_jax._base.weighting import Weighting, meaning
-from qsurv_jax.metrics._inputs import ROUNDING, check_one_row_each, check_outcome, probabilities, warn
+from qsurv_jax.metrics.arguments import ROUNDING, check_one_row_each, check_outcome, probabilities, warn
 
 
 class DCalibration(NamedTuple):

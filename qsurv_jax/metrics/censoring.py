@@ -6,10 +6,10 @@ import numpy as np
 
 from qsurv_jax._base.arrays import Floats
 from qsurv_jax._base.outcome import Outcome
-from qsurv_jax.metrics._inputs import check_outcome
-from qsurv_jax.metrics._life_table import LifeTable, log_product_limit
-from qsurv_jax.metrics._rows import by_subject, starts
+from qsurv_jax.metrics.arguments import check_outcome
 from qsurv_jax.metrics.curves import StepCurve
+from qsurv_jax.metrics.life_table import LifeTable, log_product_limit
+from qsurv_jax.metrics.rows import by_subject, starts
 
 TIE_DIGITS = 10
 """Lengths of follow-up are differences. Rounded to this share of the longest time, equal ones tie."""

@@ -9,8 +9,8 @@ from numpy.typing import ArrayLike
 from qsurv_jax._base.arrays import Floats
 from qsurv_jax._base.errors import InputError, refuse_positions, whole_number
 from qsurv_jax._base.outcome import Outcome
-from qsurv_jax.metrics._inputs import check_outcome, numbers, warn
-from qsurv_jax.metrics._life_table import LifeTable
+from qsurv_jax.metrics.arguments import check_outcome, numbers, warn
+from qsurv_jax.metrics.life_table import LifeTable
 
 
 @dataclass(frozen=True, eq=False)

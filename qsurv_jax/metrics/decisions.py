@@ -8,9 +8,9 @@ from numpy.typing import ArrayLike
 from qsurv_jax._base.arrays import Floats
 from qsurv_jax._base.errors import InputError, refuse_positions
 from qsurv_jax._base.outcome import Outcome
-from qsurv_jax.metrics._inputs import check_outcome, numbers, probabilities, time_grid, warn
-from qsurv_jax.metrics._weights import Censoring, Status
+from qsurv_jax.metrics.arguments import check_outcome, numbers, probabilities, time_grid, warn
 from qsurv_jax.metrics.censoring import censoring_model
+from qsurv_jax.metrics.weights import Censoring, Status
 
 
 class NetBenefit(NamedTuple):

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from qsurv_jax._base.arrays import Floats
 from qsurv_jax._base.errors import InputError
 from qsurv_jax._base.outcome import Outcome
-from qsurv_jax.metrics._inputs import (
+from qsurv_jax.metrics.arguments import (
     Indices,
     Predicted,
     check_outcome,
@@ -20,9 +20,11 @@ from qsurv_jax.metrics._inputs import (
     time_grid,
     warn,
 )
-from qsurv_jax.metrics._pairs import weight_below_in_spans, weight_in_spans, weighted_auc
-from qsurv_jax.metrics._rows import continues, has_cause, starts
-from qsurv_jax.metrics._weights import (
+from qsurv_jax.metrics.censoring import CensoringModel
+from qsurv_jax.metrics.curves import StepCurve
+from qsurv_jax.metrics.pairs import weight_below_in_spans, weight_in_spans, weighted_auc
+from qsurv_jax.metrics.rows import continues, has_cause, starts
+from qsurv_jax.metrics.weights import (
     Censoring,
     Status,
     capped_ratio,
@@ -30,8 +32,6 @@ from qsurv_jax.metrics._weights import (
     checked_censoring,
     warn_unsupported,
 )
-from qsurv_jax.metrics.censoring import CensoringModel
-from qsurv_jax.metrics.curves import StepCurve
 
 
 @overload

@@ -6,9 +6,9 @@ from qsurv_jax._base.arrays import Floats, Mask
 from qsurv_jax._base.errors import InputError, whole_number
 from qsurv_jax._base.limits import check_limit
 from qsurv_jax._base.outcome import Outcome
-from qsurv_jax.metrics._inputs import check_outcome, numbers, warn
-from qsurv_jax.metrics._rows import continues
+from qsurv_jax.metrics.arguments import check_outcome, numbers, warn
 from qsurv_jax.metrics.curves import censoring_survival
+from qsurv_jax.metrics.rows import continues
 
 _SUPPORT = 0.001
 

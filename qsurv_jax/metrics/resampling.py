@@ -11,7 +11,7 @@ from qsurv_jax._base.arrays import Floats
 from qsurv_jax._base.errors import InputError, MetricWarning, whole_number
 from qsurv_jax._base.outcome import Outcome, reweighted
 from qsurv_jax._base.weighting import Weighting, meaning, subject_weights
-from qsurv_jax.metrics._inputs import check_outcome, warn
+from qsurv_jax.metrics.arguments import check_outcome, warn
 
 
 class Interval(NamedTuple):

@@ -7,8 +7,8 @@ from numpy.typing import ArrayLike
 
 from qsurv_jax._base.arrays import Floats
 from qsurv_jax._base.outcome import Outcome
-from qsurv_jax.metrics._inputs import Predicted, chunks, listed, time_grid, warn
-from qsurv_jax.metrics._weights import Censoring, Status
+from qsurv_jax.metrics.arguments import Predicted, chunks, listed, time_grid, warn
+from qsurv_jax.metrics.weights import Censoring, Status
 
 _FLOOR = 1e-7  # keeps one confident miss from making the log-likelihood infinite
 

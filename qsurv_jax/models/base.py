@@ -19,7 +19,7 @@ from qsurv_jax.data.encoding.encoder import Encoder
 from qsurv_jax.data.encoding.outcomes import OutcomeColumns
 from qsurv_jax.data.encoding.times import as_times
 from qsurv_jax.models.curves import Curves, all_causes
-from qsurv_jax.models.evaluation.tables import Protocol, Request, score
+from qsurv_jax.models.evaluation.scores import Protocol, Request, score
 
 CURVES = ("survival", "hazard", "cumulative_hazard", "incidence")
 

@@ -13,8 +13,8 @@ import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Array, Float
 
+from qsurv_jax.networks.chebyshev import chebyshev_points, interpolate
 from qsurv_jax.networks.layers import ACTIVATIONS, affine, dense, matmul, parameter
-from qsurv_jax.networks.table import chebyshev_points, interpolate
 from qsurv_jax.networks.time import TimeNetwork
 
 Embedding = Float[Array, "n width"]

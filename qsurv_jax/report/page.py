@@ -22,7 +22,7 @@ from qsurv_jax.data.encoding.cohort import as_follow_up
 from qsurv_jax.data.encoding.times import as_times
 from qsurv_jax.models.base import Predictor, with_weighting
 from qsurv_jax.models.evaluation.sample import check_one_event_each
-from qsurv_jax.models.evaluation.tables import Request
+from qsurv_jax.models.evaluation.scores import Request
 from qsurv_jax.models.neural import Model
 from qsurv_jax.report import figures
 from qsurv_jax.report.performance import model_name, performance

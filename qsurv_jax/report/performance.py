@@ -10,7 +10,7 @@ import pandas as pd
 from qsurv_jax._base.errors import InputError, TrainingWarning
 from qsurv_jax.classical.reference import fit_reference
 from qsurv_jax.models.base import Predictor
-from qsurv_jax.models.evaluation.tables import Request, score
+from qsurv_jax.models.evaluation.scores import Request, score
 from qsurv_jax.models.neural import Model
 from qsurv_jax.report.plots.style import BEST, NAMES, number, text
 from qsurv_jax.report.rows import Rows

@@ -12,7 +12,7 @@ from tqdm import tqdm
 
 from qsurv_jax._base.errors import TrainingWarning
 from qsurv_jax.training import resident, streamed
-from qsurv_jax.training.lane import Lane
+from qsurv_jax.training.progress import Progress
 from qsurv_jax.training.run import Run, Trained
 from qsurv_jax.training.trainer import Trainer
 
@@ -32,11 +32,11 @@ def train(runs: Sequence[Run], *, progress: bool) -> list[list[Trained]]:
             width = first.x.shape[1] if first.images else resident.padded_shape(first)[1]
             trainer = Trainer.of(first, width, spread=spread > 1)
             lanes = {
-                (run, member): Lane(run, member, trainer, spread, dropout=dropout)
+                (run, member): Progress(run, member, trainer, spread, dropout=dropout)
                 for run, members in shares
                 for member in members
             }
-            grid: list[list[Lane | None]] = [
+            grid: list[list[Progress | None]] = [
                 [lanes[run, member] for member in members] for run, members in shares
             ]
             local = sum(device.process_index == jax.process_index() for device in devices)

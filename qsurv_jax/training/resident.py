@@ -12,10 +12,10 @@ from jaxtyping import Array, PyTree
 
 from qsurv_jax.methods.base import Batch, Constants
 from qsurv_jax.networks.mlp import MLP
-from qsurv_jax.training.lane import TABLE_VALIDATION_ROWS, Lane
 from qsurv_jax.training.plan import PADDING, VALIDATION_CONTROLS
+from qsurv_jax.training.progress import TABLE_VALIDATION_ROWS, Progress
 from qsurv_jax.training.run import Run
-from qsurv_jax.training.trainer import AXIS, Controls, State, Trainer, gather_batch, outcome_table
+from qsurv_jax.training.trainer import AXIS, Controls, State, Trainer, gather_batch, outcome_matrix
 
 EPOCHS_A_CALL = 80
 ROWS_A_CALL = 2**17
@@ -99,7 +99,7 @@ def _padded(array: np.ndarray, shape: tuple[int, ...], value: int = 0) -> np.nda
     return padded
 
 
-def advance(grid: list[list[Lane | None]], devices: tuple[Any, ...]) -> Iterator[None]:
+def advance(grid: list[list[Progress | None]], devices: tuple[Any, ...]) -> Iterator[None]:
     """Train lanes to their end, yielding after each call.
 
     `grid` has a row for each local device, of members of one run; None is an idle place.
@@ -111,7 +111,7 @@ def advance(grid: list[list[Lane | None]], devices: tuple[Any, ...]) -> Iterator
         [
             (
                 _padded(run.x, (rows, width)),
-                _padded(outcome_table(run), (rows, len(Batch._fields))),
+                _padded(outcome_matrix(run), (rows, len(Batch._fields))),
                 run.constants,
             )
             for run in (leader.run for leader in leaders)
@@ -130,7 +130,7 @@ def advance(grid: list[list[Lane | None]], devices: tuple[Any, ...]) -> Iterator
     validation_shape = (math.ceil(validation_rows / TABLE_VALIDATION_ROWS), validation_width, draws)
     count = min(EPOCHS_A_CALL, training_shape[0] // max(lane.planner.steps for lane in lanes))
 
-    def arguments(lane: Lane | None) -> tuple[State, Controls, np.ndarray, np.ndarray]:
+    def arguments(lane: Progress | None) -> tuple[State, Controls, np.ndarray, np.ndarray]:
         if lane is None:
             state, controls, *plans = arguments(lanes[0])
             return state, controls._replace(epochs=np.int32(-1)), plans[0], plans[1]

@@ -12,9 +12,9 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from qsurv_jax.training.lane import Lane
+from qsurv_jax.training.progress import Progress
 from qsurv_jax.training.run import Rows
-from qsurv_jax.training.trainer import AXIS, Trainer, gather_batch, outcome_table
+from qsurv_jax.training.trainer import AXIS, Trainer, gather_batch, outcome_matrix
 
 
 @lru_cache(maxsize=32)
@@ -26,13 +26,13 @@ def _programs(trainer: Trainer, devices: tuple[Any, ...]) -> tuple[Callable[...,
     )
 
 
-def advance(grid: list[list[Lane | None]], devices: tuple[Any, ...]) -> Iterator[None]:
-    """Train a lane to its end, each batch spread over the devices, yielding after each epoch."""
-    lane = grid[0][0]
-    assert lane is not None and lane.run.images is not None
-    run, images, table = lane.run, lane.run.images, outcome_table(lane.run)
+def advance(grid: list[list[Progress | None]], devices: tuple[Any, ...]) -> Iterator[None]:
+    """Train a member to its end, each batch spread over the devices, yielding after each epoch."""
+    member = grid[0][0]
+    assert member is not None and member.run.images is not None
+    run, images, table = member.run, member.run.images, outcome_matrix(member.run)
     mine = [index for index, device in enumerate(devices) if device.process_index == jax.process_index()]
-    step, score, end_epoch = _programs(lane.trainer, devices)
+    step, score, end_epoch = _programs(member.trainer, devices)
 
     def copies(tree: PyTree) -> PyTree:
         return jax.tree.map(lambda leaf: np.stack([leaf] * len(mine)), tree)
@@ -50,19 +50,19 @@ def advance(grid: list[list[Lane | None]], devices: tuple[Any, ...]) -> Iterator
                 x = tuple(part.reshape(*shape, *part.shape[1:]) for part in (pixels, run.x[own]))
                 yield x, copies(gather_batch(table, rows))
 
-    state, constants, controls = copies((lane.state, run.constants, lane.controls))
-    while lane.running:
-        epoch, losses = int(lane.state.epoch), []
+    state, constants, controls = copies((member.state, run.constants, member.controls))
+    while member.running:
+        epoch, losses = int(member.state.epoch), []
         if epoch > 0:
-            plan = lane.planner.training(epoch)
+            plan = member.planner.training(epoch)
             # Drawn row by row, so that further padding leaves the seeds of the real rows as they were.
-            seeds = lane.planner.random(epoch, stream=2).integers(2**32, size=plan.swapaxes(0, 1).shape)
+            seeds = member.planner.random(epoch, stream=2).integers(2**32, size=plan.swapaxes(0, 1).shape)
             for x, batch in batches(plan, seeds.swapaxes(0, 1)):
                 state, loss = step(state, x, batch, constants, controls)
                 losses.append(np.asarray(loss)[0])  # Waiting here keeps batches from piling up in memory.
-        sums = [np.asarray(score(state, x, batch, constants))[0] for x, batch in batches(lane.validation)]
+        sums = [np.asarray(score(state, x, batch, constants))[0] for x, batch in batches(member.validation)]
         validation_loss = np.divide(*np.sum(sums, axis=0))
         state = end_epoch(state, copies(validation_loss))
         on_host = jax.tree.map(lambda leaf: np.array(leaf.addressable_data(0)).reshape(leaf.shape[1:]), state)
-        lane.record(on_host, np.array([[np.mean(losses or np.nan), validation_loss]], np.float32))
+        member.record(on_host, np.array([[np.mean(losses or np.nan), validation_loss]], np.float32))
         yield

@@ -157,7 +157,7 @@ def _candidate(state: State) -> Variables:
     return state.variables if state.average is None else {**state.variables, "params": state.average}
 
 
-def outcome_table(run: Run) -> np.ndarray:
+def outcome_matrix(run: Run) -> np.ndarray:
     """The outcomes as the columns of one array, so that a batch is a single gather."""
     return np.stack([getattr(run.outcome, name) for name in Batch._fields], axis=1).astype(np.float32)
 

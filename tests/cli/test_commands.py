@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import qsurv_jax as qs
-from qsurv_jax.cli import questions
+from qsurv_jax.cli import predictions as questions
 
 OUTCOME = "--time days --event died"
 

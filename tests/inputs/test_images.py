@@ -10,7 +10,7 @@ from safetensors.numpy import save_file
 import qsurv_jax as qs
 from qsurv_jax.inputs.image_input import ImageInput
 from qsurv_jax.networks.pretrained import load_frozen_resnet18
-from qsurv_jax.training.lane import Lane
+from qsurv_jax.training.progress import Progress
 from tests.backbones import TinyConv, picture_cohort
 from tests.cohorts import fit
 from tests.networks.reference import resnet_inputs
@@ -78,7 +78,7 @@ def test_a_frozen_backbone_reads_each_image_once_whatever_the_epochs(frame, tmp_
 
 
 def test_an_interrupted_fit_resumes_to_the_same_result(frame, tmp_path, monkeypatch):
-    record, epochs = Lane.record, []
+    record, epochs = Progress.record, []
 
     def interrupted(lane, *arguments):
         epochs.append(len(lane.history))
@@ -87,7 +87,7 @@ def test_an_interrupted_fit_resumes_to_the_same_result(frame, tmp_path, monkeypa
         record(lane, *arguments)
 
     whole = fit_pictures(frame)
-    monkeypatch.setattr(Lane, "record", interrupted)
+    monkeypatch.setattr(Progress, "record", interrupted)
     with pytest.raises(KeyboardInterrupt):
         fit_pictures(frame, checkpoint=tmp_path)
     resumed = fit_pictures(frame, checkpoint=tmp_path)

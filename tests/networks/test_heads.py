@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from qsurv_jax import networks
-from qsurv_jax.networks.table import chebyshev_points, interpolate
+from qsurv_jax.networks.chebyshev import chebyshev_points, interpolate
 
 RANDOM = np.random.default_rng(0)
 EMBEDDING = RANDOM.normal(size=(5, 7)).astype(np.float32)

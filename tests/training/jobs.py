@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 import qsurv_jax as qs
-from qsurv_jax.training.lane import Lane
+from qsurv_jax.training.progress import Progress
 from tests.backbones import TinyConv
 from tests.cohorts import call, cohort, fit
 
@@ -65,14 +65,14 @@ def host(folder, port, index):
 
 def killed(folder):
     """Die without warning when the second stretch of epochs is done, before it is written."""
-    record = Lane.record
+    record = Progress.record
 
     def record_or_die(lane, *arguments):
         if len(lane.history):
             os.kill(os.getpid(), signal.SIGKILL)
         record(lane, *arguments)
 
-    Lane.record = record_or_die
+    Progress.record = record_or_die
     fit(epochs=LONG, checkpoint=folder)
 
 

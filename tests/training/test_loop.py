@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import qsurv_jax as qs
-from qsurv_jax.training.lane import Lane
+from qsurv_jax.training.progress import Progress
 from tests.cohorts import cohort, fit
 
 TRAIN, VALIDATION, TIMES = cohort(), cohort(300, seed=1), [10, 50, 120]
@@ -49,7 +49,7 @@ def test_validation_rows_take_no_part_in_the_steps():
 
 def test_a_finished_checkpoint_gives_the_model_without_training(tmp_path, monkeypatch):
     first = fit(epochs=4, ensemble=5, checkpoint=tmp_path)
-    monkeypatch.delattr(Lane, "record")
+    monkeypatch.delattr(Progress, "record")
     again = fit(epochs=4, ensemble=5, checkpoint=tmp_path)
     assert_array_equal(again.survival(TRAIN, TIMES), first.survival(TRAIN, TIMES))
     assert again.history.equals(first.history)

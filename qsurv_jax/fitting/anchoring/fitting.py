@@ -16,13 +16,13 @@ from qsurv_jax.fitting.anchoring.shares import kept_shares
 from qsurv_jax.methods.anchored import as_series
 from qsurv_jax.methods.base import Constants
 from qsurv_jax.methods.clock import log_pace, time_at
-from qsurv_jax.metrics._ties import EventGrid
+from qsurv_jax.metrics.ties import EventGrid
 from qsurv_jax.models.anchor import Anchor
 from qsurv_jax.training.run import Member
 
 MOST_ROWS = 10_000
 """Of a larger table, the anchor takes this many rows of each kind of ending."""
-TABLE_POINTS = 513
+GRID_POINTS = 513
 
 
 class AnchorFit:
@@ -72,9 +72,9 @@ class AnchorFit:
             self._add_changes(x, left_out, outcome.weight)
         self._left_out, self._held_out = (self.anchor.series(x, risk) for risk in (left_out, held_out))
 
-        times, nodes = time_at(np.linspace(0, 1, TABLE_POINTS), constants), self._exposures[0].nodes.T.ravel()
+        times, nodes = time_at(np.linspace(0, 1, GRID_POINTS), constants), self._exposures[0].nodes.T.ravel()
         table = [np.interp(times, nodes, baseline.T.ravel()) for baseline in baselines]
-        self.constants = constants | {"baseline_table": table - log_pace(times, constants, np)}
+        self.constants = constants | {"baseline_grid": table - log_pace(times, constants, np)}
 
     def join(self, networks: Sequence[Floats]) -> list[Constants]:
         """Each member's constants for prediction, given its network's series for `rows`."""

@@ -12,8 +12,8 @@ from qsurv_jax._base.errors import InputError, MetricWarning
 from qsurv_jax._base.outcome import Outcome
 from qsurv_jax._base.weighting import Weighting
 from qsurv_jax.data.encoding.times import as_times
-from qsurv_jax.metrics._rows import by_subject, starts
 from qsurv_jax.metrics.follow_up import time_quantile
+from qsurv_jax.metrics.rows import by_subject, starts
 from qsurv_jax.models.evaluation.sample import Sample
 
 Horizons = dict[Hashable, float]

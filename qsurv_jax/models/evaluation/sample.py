@@ -13,10 +13,10 @@ from qsurv_jax._base.outcome import Outcome, joined, reweighted
 from qsurv_jax._base.weighting import meaning
 from qsurv_jax.data.encoding.cohort import as_follow_up, check_frame, doubt_of_counts
 from qsurv_jax.data.encoding.outcomes import OutcomeColumns
-from qsurv_jax.metrics._inputs import warn
-from qsurv_jax.metrics._rows import by_subject
-from qsurv_jax.metrics._ties import EventGrid
+from qsurv_jax.metrics.arguments import warn
 from qsurv_jax.metrics.censoring import entry_effect
+from qsurv_jax.metrics.rows import by_subject
+from qsurv_jax.metrics.ties import EventGrid
 
 
 class Sample:

@@ -11,10 +11,10 @@ from qsurv_jax._base.arrays import Floats
 from qsurv_jax._base.errors import MetricWarning
 from qsurv_jax._base.outcome import reweighted
 from qsurv_jax._base.weighting import meaning
-from qsurv_jax.metrics._life_table import LifeTable
-from qsurv_jax.metrics._pairs import weighted_auc
-from qsurv_jax.metrics._rows import has_cause, starts
-from qsurv_jax.metrics._weights import Status
+from qsurv_jax.metrics.life_table import LifeTable
+from qsurv_jax.metrics.pairs import weighted_auc
+from qsurv_jax.metrics.rows import has_cause, starts
+from qsurv_jax.metrics.weights import Status
 from qsurv_jax.models.evaluation import distribution
 from qsurv_jax.models.evaluation.horizons import Horizons, Support, integration_times
 from qsurv_jax.models.evaluation.paper import PAPER_METRICS, mean_where_defined

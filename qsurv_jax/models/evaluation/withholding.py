@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from qsurv_jax._base.arrays import Floats, Mask
-from qsurv_jax.metrics._inputs import listed, warn
-from qsurv_jax.metrics._rows import has_cause
+from qsurv_jax.metrics.arguments import listed, warn
+from qsurv_jax.metrics.rows import has_cause
 from qsurv_jax.models.evaluation.horizons import (
     FEWEST_CASES,
     FEWEST_CONTROLS,

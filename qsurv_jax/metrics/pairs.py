@@ -3,7 +3,7 @@
 import numpy as np
 
 from qsurv_jax._base.arrays import Floats, Mask
-from qsurv_jax.metrics._inputs import Indices
+from qsurv_jax.metrics.arguments import Indices
 
 DIRECT = 2**14  # up to this many pairs, comparing them all is quicker than sorting
 

@@ -31,7 +31,7 @@ def is_of_first_release(folder: str | os.PathLike[str] | None) -> bool:
     return any(stored_version(header.parent, KIND) == 1 for header in headers)
 
 
-class Lane:
+class Progress:
     """A member's plans, controls, latest state and history. It starts from its checkpoint, if any."""
 
     def __init__(self, run: Run, index: int, trainer: Trainer, devices: int, *, dropout: bool) -> None:

@@ -4,8 +4,8 @@ import numpy as np
 
 from qsurv_jax._base.arrays import Floats, Mask
 from qsurv_jax._base.outcome import Outcome
-from qsurv_jax.metrics._inputs import check_outcome, warn
-from qsurv_jax.metrics._rows import continues, starts
+from qsurv_jax.metrics.arguments import check_outcome, warn
+from qsurv_jax.metrics.rows import continues, starts
 
 EMPTIED = 1e-12
 """Stands for the zero of a risk set that empties, so that curves given a later time can still be taken."""

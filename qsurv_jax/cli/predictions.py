@@ -20,7 +20,7 @@ VALUES_A_BLOCK = 2**20
 
 
 @dataclass
-class Questions:
+class Predictions:
     """What was asked. The fields are the command's flags."""
 
     times: Sequence[float] = ()

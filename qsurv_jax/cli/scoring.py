@@ -102,7 +102,7 @@ def report(
     qsurv report FILE --time COLUMN --event COLUMN    holds out test rows, fits, and saves the model too
     qsurv report DIR FILE [--training FILE]           judges a saved model on the rows of FILE
     """
-    from qsurv_jax.models.evaluation.tables import Request
+    from qsurv_jax.models.evaluation.scores import Request
 
     scoring = take(flags, (HORIZONS,) if file is None else (HORIZONS, WEIGHTING))
     Request(scoring.get("horizons"), resamples=bootstrap)

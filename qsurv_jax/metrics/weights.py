@@ -8,11 +8,11 @@ import numpy as np
 from qsurv_jax._base.arrays import Floats, Mask
 from qsurv_jax._base.errors import InputError
 from qsurv_jax._base.outcome import Outcome
-from qsurv_jax.metrics._inputs import check_one_row_each, check_outcome, warn
-from qsurv_jax.metrics._life_table import EMPTIED
-from qsurv_jax.metrics._rows import has_cause, starts
+from qsurv_jax.metrics.arguments import check_one_row_each, check_outcome, warn
 from qsurv_jax.metrics.censoring import CensoringModel
 from qsurv_jax.metrics.curves import StepCurve, censoring_survival
+from qsurv_jax.metrics.life_table import EMPTIED
+from qsurv_jax.metrics.rows import has_cause, starts
 
 Censoring = StepCurve | CensoringModel
 LEAST_CHANCE = 0.25
