@@ -25,6 +25,7 @@ lint: $(VENV)/.with-dev
 	$(RUN) -m ruff check .
 	$(RUN) -m ruff format --check .
 	$(RUN) -m mypy
+	$(VENV)/bin/lint-imports --no-cache --no-logo
 
 sim: $(VENV)/.with-cohorts
 	$(RUN) -m experiments.simulation $(SWEEP)

@@ -61,7 +61,7 @@ def hazard_ratio(
     at, known = probing.chosen_times(model, times), find_covariate(model, column)
     name, weight = cells.find_column(frame, known.name), probing.case_weights(model, frame)
     levels = _default_values(known, frame[name], weight) if values is None else _checked(known, values)
-    most = PREDICTED_ROWS // len(levels) if model.image is None else MOST_IMAGES
+    most = PREDICTED_ROWS // len(levels) if model.inputs is None else MOST_IMAGES
     rows = probing.sample_rows(weight, int(np.clip(most, FEWEST_ROWS, MOST_ROWS)), seed=0)
     sample, share = frame.iloc[rows].copy(), weight[rows] / weight[rows].sum()
 
@@ -108,7 +108,7 @@ def importance(
         seed: For the pairs.
     """
     probing.check_rows(model, frame)
-    at, image = probing.chosen_times(model, times), model.image
+    at, image = probing.chosen_times(model, times), model.inputs
     inputs = [*model.features, *([] if image is None else [image])]
     base = frame[cells.find_columns(frame, inputs)]
     asked = inputs if columns is None else [columns] if isinstance(columns, str) else list(columns)
@@ -144,7 +144,7 @@ def importance(
 
 def find_covariate(model: Predictor, name: Hashable) -> Column:
     """What the fit learnt of a covariate, matched as columns are."""
-    offered = model._encoder.offered
+    offered = model.schema.encoder.offered
     exact = [column for column in offered if column.name == name]
     for column in exact or [column for column in offered if cells.fold(column.name) == cells.fold(name)]:
         if column.dropped:

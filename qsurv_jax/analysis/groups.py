@@ -14,7 +14,7 @@ from qsurv_jax._base.outcome import Outcome
 from qsurv_jax._base.weighting import meaning
 from qsurv_jax.analysis import probing
 from qsurv_jax.data.encoding.cohort import as_follow_up
-from qsurv_jax.models.base import Predictor
+from qsurv_jax.models.base import Predictor, cause_number
 
 MOST_ROWS, RESAMPLES = 20_000, 100
 
@@ -49,9 +49,9 @@ def risk_groups(
 
     `times` increase, and every curve is conditional on no event by the first of them.
     """
-    groups, number = whole_number("groups", groups, 1, 100), model._cause_number(cause)
-    outcome = as_follow_up(model._columns.read(frame), model._columns)
-    start, weighting = float(times[0]), meaning(outcome, model._columns.weighting)
+    groups, number = whole_number("groups", groups, 1, 100), cause_number(model, cause)
+    outcome = as_follow_up(model.schema.columns.read(frame), model.schema.columns)
+    start, weighting = float(times[0]), meaning(outcome, model.schema.columns.weighting)
     rows = probing.sample_rows(outcome.weight * ((outcome.time > start) | (start == 0)), MOST_ROWS, seed)
     if len(rows) < len(frame):
         frame, outcome = frame.iloc[rows], outcome[rows]
@@ -62,7 +62,7 @@ def risk_groups(
     level = np.unique(risk[:, -1].round(6), return_inverse=True)[1]
     mass = np.bincount(level, outcome.weight)
     label = (groups * (np.cumsum(mass) - mass / 2) / mass.sum()).astype(int)[level]
-    gains = None if model._columns.entry is None else _hazard_gains(model, frame, times)
+    gains = None if model.schema.columns.entry is None else _hazard_gains(model, frame, times)
 
     found = []
     for inside in (label == each for each in np.unique(label)):

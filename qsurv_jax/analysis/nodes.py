@@ -6,9 +6,9 @@ import pandas as pd
 from qsurv_jax._base.arrays import Floats
 from qsurv_jax.analysis import probing
 from qsurv_jax.functional.quadrature import gauss_legendre
-from qsurv_jax.methods import METHODS
 from qsurv_jax.methods.clock import clock, log_pace, time_at
 from qsurv_jax.models.base import Predictor
+from qsurv_jax.models.blocks import collect
 from qsurv_jax.models.curves import Curves, all_causes
 from qsurv_jax.models.neural import Model
 
@@ -19,13 +19,13 @@ MOST_ROWS, MOST_IMAGES = 2000, 128
 
 def nodes_used(model: Predictor) -> int | None:
     """The model's K, or None if its method has no quadrature."""
-    if isinstance(model, Model) and hasattr(METHODS[model.settings.method], "nodes"):
+    if isinstance(model, Model) and hasattr(model.method, "nodes"):
         return model.settings.nodes
     return None
 
 
 def checked_rows(model: Predictor) -> int:
-    return MOST_ROWS if model.image is None else MOST_IMAGES
+    return MOST_ROWS if model.inputs is None else MOST_IMAGES
 
 
 def quadrature_errors(model: Predictor, frame: pd.DataFrame, nodes: int, seed: int = 0) -> pd.DataFrame:
@@ -34,7 +34,7 @@ def quadrature_errors(model: Predictor, frame: pd.DataFrame, nodes: int, seed: i
     Each row is integrated over its own interval, within the fit's follow-up. In an ensemble a row has the
     error of its worst member, since each was trained alone and their errors could cancel.
     """
-    outcome = model._columns.read(frame)
+    outcome = model.schema.columns.read(frame)
     rows = probing.sample_rows(outcome.weight, checked_rows(model), seed)
     start, stop = (np.minimum(at[None, rows] / model.max_time, 1) for at in (outcome.entry, outcome.time))
     counts = sorted({1, 2, 3, 5, 8, 15, 30, nodes, 2 * nodes})
@@ -52,6 +52,6 @@ def quadrature_errors(model: Predictor, frame: pd.DataFrame, nodes: int, seed: i
         return np.abs((end - begin) * sums - exact)
 
     sample = frame.iloc[rows]
-    worst = np.max([each._collect(sample, errors, len(counts)) for each in probing.members(model)], axis=0)
+    worst = np.max([collect(each, sample, errors, len(counts)) for each in probing.members(model)], axis=0)
     summary = np.quantile(worst, [0.5, 0.99], axis=0).T
     return pd.DataFrame(summary, pd.Index(counts, name="nodes"), ["median", "99th percentile"])

@@ -14,7 +14,6 @@ from qsurv_jax.classical.reference import Reference
 from qsurv_jax.data.encoding.cohort import check_frame
 from qsurv_jax.data.encoding.times import as_times
 from qsurv_jax.data.reading import cells
-from qsurv_jax.methods import METHODS
 from qsurv_jax.models.base import Predictor
 from qsurv_jax.models.curves import Curves
 from qsurv_jax.models.neural import Model
@@ -67,7 +66,7 @@ def chosen_times(model: Predictor, times: ArrayLike | None) -> Floats:
 
 def case_weights(model: Predictor, frame: pd.DataFrame) -> Floats:
     """The fit's weight column if the frame has it, and otherwise ones."""
-    name = model._columns.weight
+    name = model.schema.columns.weight
     if name is None or cells.fold(name) not in map(cells.fold, frame.columns):
         return np.ones(len(frame))
     column = frame[cells.find_column(frame, name)]
@@ -87,9 +86,7 @@ def sample_rows(weight: Floats, most: int, seed: int) -> NDArray[np.intp]:
 def readable_hazard(model: Predictor, frame: pd.DataFrame, times: Floats, cause: Any = None) -> Floats:
     """The model's hazard. A Breslow baseline is a spike at each event, so it is averaged over a window."""
     source = model.source if isinstance(model, Remembered) else model
-    if isinstance(source, Reference) or (
-        isinstance(source, Model) and METHODS[source.settings.method].case_control
-    ):
+    if isinstance(source, Reference) or (isinstance(source, Model) and source.method.case_control):
         reach = np.minimum(WINDOW * model.max_time, np.where(times > 0, times / 2, np.inf))
         edges = np.stack([np.maximum(times - reach, 0), times + reach])
         before, after = np.hsplit(model.cumulative_hazard(frame, edges.ravel(), cause=cause), 2)
@@ -105,10 +102,10 @@ class Remembered(Predictor):
     _frame: pd.DataFrame
     _kept: tuple[Curves, ...]
 
-    def _curves(self, frame: pd.DataFrame) -> Iterator[Curves]:
-        return iter(self._kept) if frame is self._frame else self.source._curves(frame)
+    def piecewise(self, frame: pd.DataFrame) -> Iterator[Curves]:
+        return iter(self._kept) if frame is self._frame else self.source.piecewise(frame)
 
 
 def remember(model: Predictor, frame: pd.DataFrame) -> Remembered:
-    parts = model._columns, model._encoder, model.outcome, model.max_time
-    return Remembered(*parts, model, frame, tuple(model._curves(frame)))
+    parts = model.schema, model.outcome, model.max_time
+    return Remembered(*parts, model, frame, tuple(model.piecewise(frame)))

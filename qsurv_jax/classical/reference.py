@@ -26,6 +26,7 @@ from qsurv_jax.metrics.curves import warn_if_emptied
 from qsurv_jax.metrics.life_table import LifeTable
 from qsurv_jax.models.base import Predictor
 from qsurv_jax.models.curves import Curves
+from qsurv_jax.models.schema import Schema
 
 REFERENCES = ("penalised-cox", "cox", "kaplan-meier")
 ROWS_A_BLOCK = 1024
@@ -75,8 +76,8 @@ class Reference(Predictor):
         tables = [self._evidence.table(fit, self._contrasts, level) for fit in self._fits]
         return pd.concat(tables, keys=self.causes, names=["cause"]) if self.causes else tables[0]
 
-    def _curves(self, frame: pd.DataFrame) -> Iterator[Curves]:
-        x = self._encoder.transform(frame)
+    def piecewise(self, frame: pd.DataFrame) -> Iterator[Curves]:
+        x = self.schema.encoder.transform(frame)
         coefficients = np.array([fit.coefficients for fit in self._fits] or np.zeros((1, 0)))
         for start in range(0, len(x), ROWS_A_BLOCK):
             z = self._evidence.terms(x[start : start + ROWS_A_BLOCK]) - self._centre
@@ -141,7 +142,7 @@ def fit_reference(
 
     grouped = cohort.columns.subject is not None or cohort.columns.weight is not None
     evidence = Evidence(x, terms, scaled, cohort.weighting if grouped else None)
-    shared = cohort.columns, encoder, cohort.follow_up, max_time
+    shared = Schema(cohort.columns, encoder), cohort.follow_up, max_time
     changes = list(_contrasts(encoder, cohort, penalised))
     return Reference(*shared, method, knots, baseline, centre, tuple(fits), evidence, changes)
 

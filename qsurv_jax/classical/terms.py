@@ -1,7 +1,7 @@
 """The terms of an additive model: each covariate as encoded, and how a number's effect bends."""
 
 from dataclasses import dataclass
-from typing import NamedTuple, Self
+from typing import Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,26 +12,13 @@ from qsurv_jax._base.splines import natural_spline
 from qsurv_jax.data.encoding.covariates import Column
 from qsurv_jax.data.encoding.encoder import Encoder
 from qsurv_jax.data.encoding.scaling import soft_clip
+from qsurv_jax.models.anchor import Shapes
 
 GRID_LEVELS = ndtr(np.linspace(-3.2, 3.2, 65))
 KNOT_LEVELS = np.linspace(0.02, 0.98, 9)
 SPLINE_COLUMNS = 4
 MOST_SHAPES = 100
 """Tables with more numeric covariates get linear terms alone: they have too few rows for so many shapes."""
-
-
-class Shapes(NamedTuple):
-    """Functions of one input, as `values` (grid, functions), joined by lines and level beyond the grid."""
-
-    input: int
-    grid: Floats
-    values: Floats
-
-    def __call__(self, x: NDArray[np.floating]) -> Floats:
-        """From all the inputs to (rows, functions)."""
-        position = np.interp(x[:, self.input], self.grid, np.arange(len(self.grid)))
-        below = np.minimum(position.astype(int), len(self.grid) - 2)
-        return self.values[below] + (position - below)[:, None] * np.diff(self.values, axis=0)[below]
 
 
 @dataclass(frozen=True, eq=False)

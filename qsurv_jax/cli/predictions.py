@@ -63,7 +63,7 @@ class Predictions:
         """
         self._check(model, frame)
         given, carried = self._given(frame), self._carried(model, as_read)
-        line = model._columns.read_intervals(frame)[1] if self.path else np.arange(len(frame))
+        line = model.schema.columns.read_intervals(frame)[1] if self.path else np.arange(len(frame))
         with tqdm(total=len(frame), unit="row", desc="predicting", disable=not progress, leave=False) as bar:
             for rows in self._blocks(line, len(model.causes) or 1):
                 with warnings.catch_warnings():
@@ -82,11 +82,11 @@ class Predictions:
             if not model.causes:
                 raise InputError("`--cause` needs a model of competing risks, fitted with `--causes`.")
             check_choice("cause", self.cause, [str(cause) for cause in model.causes])
-        if self.path and model._columns.entry is None:
+        if self.path and model.schema.columns.entry is None:
             raise InputError("`--path` needs a model of start/stop rows, fitted with `--entry`.")
-        model._encoder.transform(frame)
-        if model._images is not None:
-            model._images.keys(frame)
+        model.schema.encoder.transform(frame)
+        if model.schema.inputs is not None:
+            model.schema.inputs.keys(frame)
         if model.max_time < max([0, *self.times, *self.rmst]) < np.inf:
             _warn(f"Follow-up ended at {model.max_time:g}. Past that, the hazard is held at its last value.")
 
@@ -101,7 +101,7 @@ class Predictions:
         return times
 
     def _carried(self, model: Model, frame: pd.DataFrame) -> pd.DataFrame:
-        subject = model._columns.subject if self.path else None
+        subject = model.schema.columns.subject if self.path else None
         names = find_columns(frame, [] if subject is None else [subject]) + find_columns(frame, self.id)
         # A column of whole numbers with a gap was read as floats; 17 must not come back as 17.0.
         carried = frame[list(dict.fromkeys(names))]
@@ -126,7 +126,7 @@ class Predictions:
     def _answers(self, model: Model, frame: pd.DataFrame, given: Floats | None) -> pd.DataFrame:
         columns: list[tuple[str, Floats]] = []
         for curve in self.curve:
-            for name, values in self._curves(model, frame, curve, given).items():
+            for name, values in self.piecewise(model, frame, curve, given).items():
                 columns += zip([f"{name}_{_label(time)}" for time in self.times], values.T, strict=True)
         if self.median:
             columns.append(("median", model.median(frame, given=given)))
@@ -134,7 +134,7 @@ class Predictions:
         columns += [(f"rmst_{_label(horizon)}", model.rmst(frame, horizon)) for horizon in self.rmst]
         return pd.DataFrame(np.column_stack([v for _, v in columns]), columns=[name for name, _ in columns])
 
-    def _curves(
+    def piecewise(
         self, model: Model, frame: pd.DataFrame, curve: str, given: Floats | None
     ) -> dict[str, Floats]:
         """A (lines, times) array by name; incidence has one for each cause."""

@@ -15,7 +15,7 @@ CHOICES: dict[str, tuple[Any, ...]] = {
     "time_embedding": ("scalar", "time2vec"),
     "link": ("softplus", "exp"),
     "schedule": ("cosine", "constant"),
-    "scaling": ("standard", "power"),
+    "scaling": ("standard", "power", "none"),
     "batch_norm": (False, True),
     "skip": (False, True),
     "warp": (False, True),
@@ -49,7 +49,7 @@ class Settings:
     Attributes:
         method: `qsurv`, `coxcc`, `coxtime`, `deephit`, `nnet`, `mdn`, `desurv` or `soden`.
         anchor: Whether QSurv is a penalised Cox model, plus as much of the network as held-out rows support.
-        scaling: Numeric covariates are `standard`ised, or first made less skewed by a `power` transform.
+        scaling: Numbers are `standard`ised, first made less skewed by a `power` transform, or left: `none`.
         bumps: The number of learned bumps that reshape each covariate before the MLP; 0 for none.
         hidden: The widths of the backbone's layers.
         activation: The backbone's: `tanh`, `silu`, `gelu`, `relu` or `softplus`.

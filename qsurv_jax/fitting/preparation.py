@@ -28,6 +28,7 @@ from qsurv_jax.methods.architecture import build_method, build_network
 from qsurv_jax.methods.base import Constants
 from qsurv_jax.models.forward import input_blocks, member_pieces, member_series
 from qsurv_jax.models.neural import Model
+from qsurv_jax.models.schema import Schema
 from qsurv_jax.networks import load_resnet18
 from qsurv_jax.networks.network import describe
 from qsurv_jax.training.progress import is_of_first_release
@@ -119,8 +120,8 @@ class Preparation:
                 fingerprint=self._fingerprint(options.backbone),
                 first_release=resumes_first_release,
             )
-        parts = cohort.columns, encoder, cohort.follow_up, max_time, settings
-        self._untrained = Model(*parts, (), images, options.backbone, np.unique(hashes), cohort.reading)
+        schema = Schema(cohort.columns, encoder, images, cohort.reading, np.unique(hashes))
+        self._untrained = Model(schema, cohort.follow_up, max_time, settings, (), options.backbone)
 
     def model(self, results: list[Trained]) -> Model:
         fit = self._anchor_fit
@@ -154,7 +155,7 @@ class Preparation:
     def _blocks(self, chosen: Any) -> Iterator[tuple[Any, int]]:
         if self.run.images is None:
             return input_blocks(self.run.x[chosen])
-        return input_blocks(self.run.x[chosen], self._untrained._images, self._keys[chosen])
+        return input_blocks(self.run.x[chosen], self._untrained.schema.inputs, self._keys[chosen])
 
     def _fingerprint(self, backbone: Any) -> str:
         run = self.run

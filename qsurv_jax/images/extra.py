@@ -4,7 +4,7 @@ from importlib.util import find_spec
 
 from qsurv_jax._base.errors import InputError
 
-MODULES = ("grain", "imagecodecs", "nibabel", "PIL", "pydicom")
+MODULES = ("imagecodecs", "nibabel", "PIL", "pydicom")
 
 
 class MissingExtraError(InputError, ImportError):

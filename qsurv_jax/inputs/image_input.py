@@ -17,9 +17,9 @@ from numpy.typing import NDArray
 from qsurv_jax._base.errors import whole_number
 from qsurv_jax.data.reading.cells import find_column, refuse
 from qsurv_jax.networks import Network, ResNet18
+from qsurv_jax.networks.initialisation import initial_variables
 from qsurv_jax.networks.pretrained import load_frozen_resnet18
 from qsurv_jax.networks.resnet import EarlyResNet18
-from qsurv_jax.training.trainer import initial_variables
 
 Reader = Callable[[Any], Any]
 IMAGES_A_BLOCK = 16
@@ -45,7 +45,7 @@ class ImageInput:
     @classmethod
     def survey(cls, frame: pd.DataFrame, column: Hashable, size: int | None, reader: Reader | None) -> Self:
         """Take the size and channels from a sample of the images."""
-        from qsurv_jax import images  # An extra, whose import says what to install.
+        import qsurv_jax.images as images  # An extra, whose import says what to install.
 
         draft = cls(find_column(frame, column), 0, 0, reader)
         found, channels = images.image_shape(reader or images.read_image, draft.keys(frame))

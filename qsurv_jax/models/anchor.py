@@ -1,17 +1,30 @@
 """The anchor as a fitted function of a model's inputs."""
 
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import NDArray
 
 from qsurv_jax._base.arrays import Floats
-from qsurv_jax.classical.terms import Shapes
 from qsurv_jax.methods.anchored import CELLS
 
 LARGEST = 30.0
 """Bounds the log relative risk of rows far outside the training range."""
+
+
+class Shapes(NamedTuple):
+    """Functions of one input, as `values` (grid, functions), joined by lines and level beyond the grid."""
+
+    input: int
+    grid: Floats
+    values: Floats
+
+    def __call__(self, x: NDArray[np.floating]) -> Floats:
+        """From all the inputs to (rows, functions)."""
+        position = np.interp(x[:, self.input], self.grid, np.arange(len(self.grid)))
+        below = np.minimum(position.astype(int), len(self.grid) - 2)
+        return self.values[below] + (position - below)[:, None] * np.diff(self.values, axis=0)[below]
 
 
 @dataclass(frozen=True, eq=False)

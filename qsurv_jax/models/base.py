@@ -15,11 +15,11 @@ from qsurv_jax._base.limits import check_limit
 from qsurv_jax._base.outcome import Outcome
 from qsurv_jax._base.weighting import Weighting
 from qsurv_jax.data.encoding.cohort import check_frame
-from qsurv_jax.data.encoding.encoder import Encoder
-from qsurv_jax.data.encoding.outcomes import OutcomeColumns
 from qsurv_jax.data.encoding.times import as_times
+from qsurv_jax.models.blocks import collect, hazard_between
 from qsurv_jax.models.curves import Curves, all_causes
 from qsurv_jax.models.evaluation.scores import Protocol, Request, score
+from qsurv_jax.models.schema import Schema
 
 CURVES = ("survival", "hazard", "cumulative_hazard", "incidence")
 
@@ -36,33 +36,37 @@ class Predictor(ABC):
         max_time: The largest time among those rows.
     """
 
-    _columns: OutcomeColumns
-    _encoder: Encoder
+    schema: Schema
     outcome: Outcome
     max_time: float
 
     @abstractmethod
-    def _curves(self, frame: pd.DataFrame) -> Iterator[Curves]:
+    def piecewise(self, frame: pd.DataFrame) -> Iterator[Curves]:
         """The curves of successive blocks of rows."""
 
     @property
     def features(self) -> tuple[Hashable, ...]:
         """The covariate columns that predictions need."""
-        return self._encoder.features
+        return self.schema.encoder.features
 
     @property
     def causes(self) -> tuple[Any, ...]:
         """The competing causes, in the order of `incidence`; empty if there is one kind of event."""
-        return self._columns.causes or ()
+        return self.schema.columns.causes or ()
 
     @property
     def image(self) -> Hashable | None:
         """The column of images that predictions need, if any."""
-        return None
+        return self.inputs
+
+    @property
+    def inputs(self) -> Hashable | None:
+        """The column that predictions need for the backbone, if any: of images, or of other arrays."""
+        return None if self.schema.inputs is None else self.schema.inputs.column
 
     def describe(self) -> pd.DataFrame:
         """Each covariate's type, its missing values, and whether it was imputed or dropped."""
-        return self._encoder.describe()
+        return self.schema.encoder.describe()
 
     def survival(self, frame: pd.DataFrame, times: ArrayLike, *, given: ArrayLike | None = None) -> Floats:
         """The chance of no event by each time."""
@@ -74,28 +78,28 @@ class Predictor(ABC):
     ) -> Floats:
         """The integral of `hazard` up to each time."""
         at, since, pick = self._times(frame, times), self._given(frame, given), self._picker(cause)
-        return self._collect(
-            frame, lambda curves, rows: pick(curves.cumulative_hazard(at, since(rows))), len(at)
+        return collect(
+            self, frame, lambda curves, rows: pick(curves.cumulative_hazard(at, since(rows))), len(at)
         )
 
     def hazard(self, frame: pd.DataFrame, times: ArrayLike, *, cause: Any = None) -> Floats:
         """Events per unit of time among those still at risk: of one cause, or by default of any."""
         at, pick = self._times(frame, times), self._picker(cause)
-        return self._collect(frame, lambda curves, _: pick(curves.hazard(at)) / self.max_time, len(at))
+        return collect(self, frame, lambda curves, _: pick(curves.hazard(at)) / self.max_time, len(at))
 
     def incidence(self, frame: pd.DataFrame, times: ArrayLike, *, given: ArrayLike | None = None) -> Floats:
         """The chance of each cause by each time, as (rows, causes, times). With survival they sum to one."""
         at, since = self._times(frame, times), self._given(frame, given)
         shape = len(self.causes) or 1, len(at)
-        return self._collect(frame, lambda curves, rows: curves.incidence(at, since(rows)), *shape)
+        return collect(self, frame, lambda curves, rows: curves.incidence(at, since(rows)), *shape)
 
     def quantile(self, frame: pd.DataFrame, probability: float, *, given: ArrayLike | None = None) -> Floats:
         """When each row's chance of an event reaches `probability`; infinity if not by `max_time`."""
         if np.ndim(probability) or not 0 < as_times("probability", probability)[0] < 1:
             raise InputError(f"`probability` must be one number between 0 and 1; got {probability!r}.")
         since = self._given(frame, given)
-        return self.max_time * self._collect(
-            frame, lambda curves, rows: curves.quantile(probability, since(rows))
+        return self.max_time * collect(
+            self, frame, lambda curves, rows: curves.quantile(probability, since(rows))
         )
 
     def median(self, frame: pd.DataFrame, *, given: ArrayLike | None = None) -> Floats:
@@ -107,7 +111,7 @@ class Predictor(ABC):
         if np.ndim(horizon):
             raise InputError(f"`horizon` must be one time; got {horizon!r}.")
         end = as_times("horizon", horizon)[0] / self.max_time
-        return self.max_time * self._collect(frame, lambda curves, _: curves.rmst(end))
+        return self.max_time * collect(self, frame, lambda curves, _: curves.rmst(end))
 
     def along_path(self, frame: pd.DataFrame, times: ArrayLike, curve: str = "survival") -> Floats:
         """A curve for each subject, in order of first appearance, as their covariates change.
@@ -121,8 +125,8 @@ class Predictor(ABC):
         """
         check_choice("curve", curve, CURVES)
         at = self._times(frame, times)
-        entry, subject = self._columns.read_intervals(frame)
-        if self._columns.entry is None:
+        entry, subject = self.schema.columns.read_intervals(frame)
+        if self.schema.columns.entry is None:
             raise InputError("A path needs start/stop rows, but this model was fitted without `entry=`.")
         order = np.lexsort((entry, subject))
         frame, start = frame.iloc[order], entry[order][None] / self.max_time
@@ -141,10 +145,12 @@ class Predictor(ABC):
             return all_causes(curves.cumulative_hazard(until, start[:, rows]))
 
         shape = (len(self.causes) or 1, len(at)) if curve == "incidence" else (len(at),)
-        values = self._collect(frame, gained, *shape)
+        values = collect(self, frame, gained, *shape)
         if curve == "incidence":
             # Reaching a row takes surviving the subject's earlier ones.
-            spent = np.roll(self._between(frame, start[0], np.where(np.isinf(stop), start, stop)[0]), 1)
+            spent = np.roll(
+                hazard_between(self, frame, start[0], np.where(np.isinf(stop), start, stop)[0]), 1
+            )
             values *= np.exp(-pd.Series(spent).groupby(subject[order]).cumsum().to_numpy())[:, None, None]
         total = np.add.reduceat(values, np.flatnonzero(first), axis=0)
         return np.exp(-total) if curve == "survival" else total
@@ -182,22 +188,6 @@ class Predictor(ABC):
         request = Request(horizons, protocol, bootstrap, seed)
         return score({"model": [with_weighting(self, weighting)]}, [frame], request).of_one_model()
 
-    def _between(self, frame: pd.DataFrame, start: Floats, stop: Floats) -> Floats:
-        """Each row's cumulative hazard over its own interval of scaled time."""
-        return self._collect(
-            frame,
-            lambda curves, rows: all_causes(curves.cumulative_hazard(stop[None, rows], start[None, rows]))[0],
-        )
-
-    def _collect(self, frame: pd.DataFrame, answer: Callable[[Curves, slice], Floats], *shape: int) -> Floats:
-        """Gather the answers of the blocks, which have their rows last."""
-        check_frame(frame)
-        values, start = np.empty((len(frame), *shape)), 0
-        for curves in self._curves(frame) if len(frame) else ():
-            rows = slice(start, start := start + len(curves))
-            values[rows] = answer(curves, rows).T
-        return values
-
     def _times(self, frame: pd.DataFrame, times: ArrayLike) -> Floats:
         check_frame(frame)
         values = as_times("times", times)
@@ -215,18 +205,8 @@ class Predictor(ABC):
             )
         return lambda rows: values if values.size == 1 else values[:, rows]
 
-    def _cause_number(self, cause: Any) -> int | None:
-        """The cause's code in an `Outcome`."""
-        if cause is None:
-            return None
-        if not self.causes:
-            raise InputError("`cause` needs a model of competing risks, fitted with `causes=`.")
-        names = [str(known) for known in self.causes]
-        check_choice("cause", str(cause), names)
-        return names.index(str(cause)) + 1
-
     def _picker(self, cause: Any) -> Callable[[NDArray[Any]], NDArray[Any]]:
-        number = self._cause_number(cause)
+        number = cause_number(self, cause)
         return all_causes if number is None else lambda values: values[:, number - 1]
 
 
@@ -234,4 +214,17 @@ def with_weighting(model: Predictor, weighting: Weighting | None) -> Predictor:
     """The model, reading the weights of the rows that it is given in this way."""
     if weighting is None:
         return model
-    return replace(model, _columns=replace(model._columns, weighting=weighting))
+    return replace(
+        model, schema=replace(model.schema, columns=replace(model.schema.columns, weighting=weighting))
+    )
+
+
+def cause_number(model: Predictor, cause: Any) -> int | None:
+    """The cause's code in an `Outcome`."""
+    if cause is None:
+        return None
+    if not model.causes:
+        raise InputError("`cause` needs a model of competing risks, fitted with `causes=`.")
+    names = [str(known) for known in model.causes]
+    check_choice("cause", str(cause), names)
+    return names.index(str(cause)) + 1

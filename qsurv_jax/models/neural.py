@@ -1,7 +1,7 @@
 """The fitted model of every method."""
 
 import os
-from collections.abc import Hashable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Self
@@ -17,8 +17,9 @@ from qsurv_jax._base.errors import InputError, check_choice
 from qsurv_jax.config.settings import Settings
 from qsurv_jax.data.encoding.cohort import check_frame, fingerprints
 from qsurv_jax.data.reading.cells import find_column
-from qsurv_jax.inputs.image_input import ImageInput, Reader, image_names
+from qsurv_jax.inputs.image_input import Reader, image_names
 from qsurv_jax.methods.architecture import build_method, build_network
+from qsurv_jax.methods.base import Method
 from qsurv_jax.models import saving
 from qsurv_jax.models.anchor import Anchor
 from qsurv_jax.models.base import CURVES, Predictor
@@ -36,10 +37,7 @@ class Model(Predictor):
 
     settings: Settings
     _members: tuple[dict[str, Any], ...]
-    _images: ImageInput | None
     _backbone: nn.Module | None
-    _fingerprints: NDArray[np.uint64]
-    _reading: str
     _anchor: Anchor | None = None
 
     def __repr__(self) -> str:
@@ -50,8 +48,9 @@ class Model(Predictor):
         )
 
     @property
-    def image(self) -> Hashable | None:
-        return None if self._images is None else self._images.column
+    def method(self) -> Method:
+        """The loss that was trained, with its settings."""
+        return build_method(self.settings, len(self.causes) or 1)
 
     @property
     def members(self) -> tuple[Self, ...]:
@@ -77,8 +76,8 @@ class Model(Predictor):
     def summary(self) -> str:
         """What the fit read: rows, events, the outcome's coding, and what was done with each covariate."""
         events = np.count_nonzero(self.outcome.event)
-        lines = [f"Fitted on {len(self.outcome):,} rows with {events:,} events.", self._reading]
-        if (images := self._images) is not None:
+        lines = [f"Fitted on {len(self.outcome):,} rows with {events:,} events.", self.schema.reading]
+        if (images := self.schema.inputs) is not None:
             shape = f"{images.size} x {images.size} pixels, {images.channels} channel(s)"
             lines.append(f"Images in {images.column!r} are read at {shape}.")
         if len(columns := self.describe()):
@@ -109,8 +108,8 @@ class Model(Predictor):
         """Which rows have the covariates and outcome of a training or validation row."""
         check_frame(frame)
         images = None if self.image is None else image_names(frame[find_column(frame, self.image)])
-        hashes = fingerprints(self._encoder.transform(frame), self._columns.read(frame), images)
-        return np.isin(hashes, self._fingerprints)
+        hashes = fingerprints(self.schema.encoder.transform(frame), self.schema.columns.read(frame), images)
+        return np.isin(hashes, self.schema.fingerprints)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the model as one directory, atomically. It replaces only a model or an empty folder."""
@@ -122,8 +121,8 @@ class Model(Predictor):
             [{part: member[part] for part in ("variables", "constants")} for member in self._members]
         )
 
-    def _curves(self, frame: pd.DataFrame) -> Iterator[Curves]:
-        x, images, backbone = self._encoder.transform(frame), self._images, self._backbone
+    def piecewise(self, frame: pd.DataFrame) -> Iterator[Curves]:
+        x, images, backbone = self.schema.encoder.transform(frame), self.schema.inputs, self._backbone
         keys: Any = None if images is None else images.keys(frame)
         if images is not None and images.frozen:
             x, images, backbone = np.hstack([images.features(keys, backbone), x]), None, None

@@ -14,6 +14,7 @@ from qsurv_jax.data.encoding.outcomes import OutcomeColumns
 from qsurv_jax.data.reading.cells import from_plain, to_plain
 from qsurv_jax.inputs.image_input import ImageInput, Reader
 from qsurv_jax.models.anchor import Anchor
+from qsurv_jax.models.schema import Schema
 from qsurv_jax.networks.network import describe
 
 KIND, VERSION = "model", 2
@@ -22,13 +23,14 @@ KIND, VERSION = "model", 2
 
 def write_model(path: str | os.PathLike[str], model: dict[str, Any]) -> None:
     """Write a model's fields."""
-    images, backbone = model["_images"], model["_backbone"]
+    schema, backbone = model["schema"], model["_backbone"]
+    images = schema.inputs
     details = {
         "settings": vars(model["settings"]),
-        "outcome_columns": model["_columns"].to_json(),
-        "encoder": model["_encoder"].to_json(),
+        "outcome_columns": schema.columns.to_json(),
+        "encoder": schema.encoder.to_json(),
         "max_time": model["max_time"],
-        "reading": model["_reading"],
+        "reading": schema.reading,
         "backbone": describe(backbone),
         "own_image_reader": bool(images and images.reader),
         "images": images
@@ -37,7 +39,7 @@ def write_model(path: str | os.PathLike[str], model: dict[str, Any]) -> None:
     arrays = {
         "members": {str(index): member for index, member in enumerate(model["_members"])},
         "outcome": vars(model["outcome"]),
-        "fingerprints": model["_fingerprints"],
+        "fingerprints": schema.fingerprints,
         "frozen": images.frozen if images else {},
         "anchor": model["_anchor"].to_arrays() if model["_anchor"] else {},
     }
@@ -65,15 +67,17 @@ def read_model(
         shape = images["size"], images["channels"]
         images = ImageInput(from_plain(images["column"]), *shape, reader, arrays.get("frozen", {}))
     return {
-        "_columns": OutcomeColumns.from_json(details["outcome_columns"]),
-        "_encoder": Encoder.from_json(details["encoder"]),
+        "schema": Schema(
+            OutcomeColumns.from_json(details["outcome_columns"]),
+            Encoder.from_json(details["encoder"]),
+            images,
+            details["reading"],
+            arrays["fingerprints"],
+        ),
         "outcome": Outcome(**arrays["outcome"]),
         "max_time": details["max_time"],
         "settings": Settings(**details["settings"]),
         "_members": tuple(arrays["members"][str(index)] for index in range(len(arrays["members"]))),
-        "_images": images,
         "_backbone": backbone,
-        "_fingerprints": arrays["fingerprints"],
-        "_reading": details["reading"],
         "_anchor": Anchor.from_arrays(arrays["anchor"]) if "anchor" in arrays else None,
     }

@@ -64,7 +64,7 @@ def risk_groups(kept: Predictor, rows: Rows, seed: int) -> Panel:
         "band, and dashed lines are the predictions. Groups far apart show that the model separates risks; "
         "dashed lines inside their bands, that it gets the level right."
     )
-    if kept._columns.entry is not None:
+    if kept.schema.columns.entry is not None:
         reading += (
             " Curves start once a tenth of the subjects have entered, and follow the rows then at risk."
         )
@@ -121,7 +121,7 @@ def effects_over_time(model: Predictor, rows: Rows, seed: int) -> list[Panel]:
     )
     if len(probing.members(model)) > 1:
         reading += " Shading spans the ensemble's members; it is not a confidence interval."
-    most = effects.MOST_ROWS if model.image is None else effects.MOST_IMAGES
+    most = effects.MOST_ROWS if model.inputs is None else effects.MOST_IMAGES
     ratios = Panel("Hazard ratios over time", reading, f"{rows.named(most)}; outcomes are not used")
     for table, cause in zip(tables, causes, strict=True):
         for name in _varying(model, table)[: max(RATIOS // len(causes), 2)]:
@@ -187,7 +187,7 @@ def _omitted(model: Predictor) -> str:
 def _varying(model: Predictor, importance: pd.DataFrame) -> list[Any]:
     """The tabular covariates that move the hazard in these rows, the most important first."""
     moving = [name for name, values in ranked(importance).items() if values.max() > 1e-6]
-    return [name for name in moving if name != model.image]
+    return [name for name in moving if name != model.inputs]
 
 
 def _for_each_cause(

@@ -90,11 +90,11 @@ def write_report(
 
 
 def _content(model: Predictor, rows: Rows, request: Request) -> dict[str, Any]:
-    check_one_event_each(rows.outcome, model._columns)
+    check_one_event_each(rows.outcome, model.schema.columns)
     seed = request.seed
     horizon = None if request.horizons is None else float(as_times("horizons", request.horizons)[0])
     kept, covariates = probing.remember(model, rows.frame), model.describe()
-    judged = as_follow_up(rows.outcome, model._columns)
+    judged = as_follow_up(rows.outcome, model.schema.columns)
     counts = [_counts(model, outcome) for outcome in (model.outcome, judged)]
     image = model.image
     return {
@@ -107,7 +107,7 @@ def _content(model: Predictor, rows: Rows, request: Request) -> dict[str, Any]:
         "resamples": request.resamples,
         "seed": seed,
         "counts": [(what, *(each[what] for each in counts)) for what in counts[0]],
-        "reading": model._columns.describe(rows.frame),
+        "reading": model.schema.columns.describe(rows.frame),
         "image": None if image is None else str(image),
         "covariates": list(covariates.head(MOST_COVARIATES).itertuples(name=None)),
         "more_covariates": max(len(covariates) - MOST_COVARIATES, 0),
@@ -123,20 +123,20 @@ def _content(model: Predictor, rows: Rows, request: Request) -> dict[str, Any]:
 def _counts(model: Predictor, outcome: Outcome) -> dict[str, str]:
     subjects, events = len(np.unique(outcome.subject)), np.count_nonzero(outcome.event)
     counts = {"Rows": f"{len(outcome):,}"}
-    if model._columns.subject is not None and model._columns.entry is not None:
+    if model.schema.columns.subject is not None and model.schema.columns.entry is not None:
         counts["Subjects"] = f"{subjects:,}"
-    if model._columns.weight is not None:
+    if model.schema.columns.weight is not None:
         counts["Total weight"] = number(outcome.weight.sum())
     counts["Events"] = f"{events:,} ({events / subjects:.0%})"
     for code, cause in enumerate(model.causes, 1):
         counts[f"Cause {text(cause)}"] = f"{np.count_nonzero(outcome.event == code):,}"
-    if model._columns.entry is not None:
+    if model.schema.columns.entry is not None:
         counts["Earliest entry"] = number(outcome.entry.min())
     start = first_supported_time(outcome)
     curve = metrics.kaplan_meier(outcome, given=start or None)
     halved = curve.times[curve.values <= 0.5]
     label = "Median time to an event" + (
-        ", once a tenth had entered" if model._columns.entry is not None else ""
+        ", once a tenth had entered" if model.schema.columns.entry is not None else ""
     )
     counts[label] = number(halved[0]) if len(halved) else "not reached"
     return counts | {"Latest time": number(outcome.time.max())}

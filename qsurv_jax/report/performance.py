@@ -76,8 +76,12 @@ def _cox_models(model: Predictor, rows: Rows) -> tuple[dict[str, Predictor], str
         return {}, "Cox is not shown, as the model has no tabular covariates."
     if not len(rows.fitted):
         return {}, "Cox is not shown, as it needs the rows of the fit. Give that table as the training table."
-    codes = [column.name for column in model._encoder.columns if column.kind == "categorical"]
-    keywords: dict[str, Any] = {"features": model.features, "categorical": codes, **vars(model._columns)}
+    codes = [column.name for column in model.schema.encoder.columns if column.kind == "categorical"]
+    keywords: dict[str, Any] = {
+        "features": model.features,
+        "categorical": codes,
+        **vars(model.schema.columns),
+    }
     try:
         with warnings.catch_warnings(record=True, action="always", category=TrainingWarning) as caught:
             fits = {name: fit_reference(rows.fitted, method=name, **keywords) for name in COX_MODELS}
@@ -91,7 +95,7 @@ def _cox_models(model: Predictor, rows: Rows) -> tuple[dict[str, Predictor], str
         )
     else:
         notes.append(f"Both were fitted on the model's {len(model.outcome):,} training rows.")
-    if model.image is not None:
+    if model.inputs is not None:
         notes.append("They see the tabular covariates and no images.")
     for each in caught:
         if issubclass(each.category, TrainingWarning):
@@ -106,7 +110,7 @@ def _product_limit(model: Predictor) -> Predictor:
     causes = range(1, len(model.causes) + 1) or None
     table = pd.DataFrame(vars(model.outcome))
     curve = fit_reference(table, method="kaplan-meier", entry="entry", weight="weight", causes=causes)
-    return replace(curve, _columns=model._columns, outcome=model.outcome)
+    return replace(curve, schema=replace(curve.schema, columns=model.schema.columns), outcome=model.outcome)
 
 
 def _figure(value: float, sign: str = "") -> str:

@@ -46,7 +46,7 @@ class Rows:
 
 
 def choose_rows(model: Predictor, frame: pd.DataFrame, training: pd.DataFrame | None, seed: int) -> Rows:
-    outcome, notes = model._columns.read(frame), []
+    outcome, notes = model.schema.columns.read(frame), []
     if not outcome.weight.all():
         notes.append(f"{np.count_nonzero(outcome.weight == 0):,} rows of weight zero are left out.")
         frame, outcome = frame[outcome.weight > 0], outcome[outcome.weight > 0]
@@ -61,7 +61,7 @@ def choose_rows(model: Predictor, frame: pd.DataFrame, training: pd.DataFrame | 
     status: Status = "unverified" if doubt and shared is None else "held-out"
     if status == "unverified":
         notes.append(doubt)
-    elif model._columns.subject is not None and training is None:
+    elif model.schema.columns.subject is not None and training is None:
         notes.append(
             "Without the training table, a subject is known to the fit only if one of their rows here "
             "matches."
@@ -106,13 +106,18 @@ def _matches(
     model: Predictor, frame: pd.DataFrame, outcome: Outcome, training: pd.DataFrame | None
 ) -> tuple[Mask, str]:
     """The rows that equal a fitted row; or none, and the reason, if equality proves nothing."""
-    image = model.image
+    image = model.inputs
     images = None if image is None else frame[cells.find_column(frame, image)]
-    none, own = np.zeros(len(frame), bool), fingerprints(model._encoder.transform(frame), outcome, images)
+    none, own = (
+        np.zeros(len(frame), bool),
+        fingerprints(model.schema.encoder.transform(frame), outcome, images),
+    )
     if isinstance(model, Model):
-        matched, distinct = model.was_fitted_on(frame), len(model._fingerprints)
+        matched, distinct = model.was_fitted_on(frame), len(model.schema.fingerprints)
     elif training is not None:
-        known = np.unique(fingerprints(model._encoder.transform(training), model._columns.read(training)))
+        known = np.unique(
+            fingerprints(model.schema.encoder.transform(training), model.schema.columns.read(training))
+        )
         matched, distinct = np.isin(own, known), len(known)
     else:
         return none, "This model keeps no record of its rows. Give the training table to have them checked."
@@ -133,7 +138,7 @@ def _matches(
 
 def _shared_identity(model: Predictor, frame: pd.DataFrame, training: pd.DataFrame | None) -> Mask | None:
     """The rows whose subject or image is in the training table; None if nothing names the rows."""
-    names = [name for name in (model._columns.subject, model.image) if name is not None]
+    names = [name for name in (model.schema.columns.subject, model.inputs) if name is not None]
     if training is None or not names:
         return None
     shared = np.zeros(len(frame), bool)

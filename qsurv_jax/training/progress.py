@@ -13,9 +13,10 @@ from numpy.typing import NDArray
 
 from qsurv_jax._base.errors import InputError
 from qsurv_jax._base.storage import read_bundle, stored_version, write_bundle
+from qsurv_jax.networks.initialisation import initial_variables
 from qsurv_jax.training.plan import Planner
 from qsurv_jax.training.run import Run, Trained
-from qsurv_jax.training.trainer import Controls, State, Trainer, initial_variables
+from qsurv_jax.training.trainer import Controls, State, Trainer
 
 KIND, VERSION = "checkpoint", 2
 """Version 2 holds the same as version 1. The number says which release's default rules the fit follows."""

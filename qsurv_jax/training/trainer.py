@@ -12,6 +12,7 @@ from jaxtyping import Array, PyTree
 
 from qsurv_jax._base.precision import full_precision
 from qsurv_jax.methods.base import Batch, Constants, Method
+from qsurv_jax.networks.initialisation import initial_variables
 from qsurv_jax.networks.network import Network
 from qsurv_jax.training.layout import Layout
 from qsurv_jax.training.run import Run
@@ -51,12 +52,6 @@ class State(NamedTuple):
 
     def running(self, controls: Controls) -> Any:
         return (self.epoch <= controls.epochs) & (self.epoch - 1 - self.best_epoch < controls.patience)
-
-
-# It runs for an instant, so optimising it would only cost time.
-@partial(jax.jit, static_argnums=0, compiler_options={"xla_backend_optimization_level": 0})
-def initial_variables(network: Network, seed: Array, example: PyTree) -> Variables:
-    return dict(network.init(jax.random.key(seed), example))
 
 
 @lru_cache(maxsize=256)

@@ -1,6 +1,6 @@
 """Models whose hazard is a formula, so that answers are known and nothing is compiled."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -14,8 +14,8 @@ KNOTS = np.linspace(0, 1, 129)
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Known(qs.Model):
-    def _curves(self, frame):
-        self._encoder.transform(frame)  # It checks the columns.
+    def piecewise(self, frame):
+        self.schema.encoder.transform(frame)  # It checks the columns.
         ends = np.mean(
             [member["hazard"](frame, KNOTS[:, None] * self.max_time) for member in self._members], 0
         )
@@ -30,11 +30,9 @@ def known(frame, *hazards, settings=None, **keywords):
     history = np.array([[9.0, 9], [3, 4], [2, 3], [1, 5]])
     shared = {"history": history, "best_epoch": 2, "constants": {}}
     members = tuple({"hazard": hazard} | shared for hazard in hazards)
-    seen = np.unique(fingerprints(cox._encoder.transform(frame), cox._columns.read(frame)))
+    seen = np.unique(fingerprints(cox.schema.encoder.transform(frame), cox.schema.columns.read(frame)))
     settings = qs.Settings(ensemble=len(members), **settings or {})
-    return Known(
-        cox._columns, cox._encoder, cox.outcome, cox.max_time, settings, members, None, None, seen, ""
-    )
+    return Known(replace(cox.schema, fingerprints=seen), cox.outcome, cox.max_time, settings, members, None)
 
 
 def rate(frame):

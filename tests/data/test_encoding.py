@@ -11,7 +11,6 @@ from scipy import stats
 
 from qsurv_jax._base.errors import DataWarning, InputError
 from qsurv_jax._base.outcome import Outcome
-from qsurv_jax.config.settings import CHOICES
 from qsurv_jax.data.encoding.encoder import Encoder
 from qsurv_jax.data.encoding.scaling import yeo_johnson
 from qsurv_jax.data.reading.cells import find_column
@@ -53,14 +52,14 @@ def test_numbers_are_standardised_and_imputed_with_an_indicator():
     assert "imputed" in fit([1.0, 3.0, np.nan]).describe().loc["x", "action"]
 
 
-@pytest.mark.parametrize("scaling", CHOICES["scaling"])
+@pytest.mark.parametrize("scaling", ["standard", "power"])
 @pytest.mark.parametrize("unit", [1e-300, 1 / 365.25, 1e300])
 def test_the_unit_does_not_matter(scaling, unit):
     values = np.random.default_rng(0).lognormal(size=300)
     assert_allclose(encode(values * unit, scaling=scaling), encode(values, scaling=scaling), atol=1e-5)
 
 
-@pytest.mark.parametrize("scaling", CHOICES["scaling"])
+@pytest.mark.parametrize("scaling", ["standard", "power"])
 @pytest.mark.parametrize(
     "values", [[1, 2, 4.5], [-1.7e308, 0, 1.7e308], [0] * 999 + [1], [1, 2, 3, 4, 1e300]]
 )
@@ -82,7 +81,7 @@ def test_power_scaling_finds_scipys_exponent_and_removes_skew():
     assert abs(stats.skew(encode(values, scaling="power")[:, 0])) < 0.6 < 4 < stats.skew(values)
 
 
-@pytest.mark.parametrize("scaling", CHOICES["scaling"])
+@pytest.mark.parametrize("scaling", ["standard", "power"])
 def test_row_order_and_a_json_round_trip_change_nothing(scaling):
     frame, _ = cohort()
     frame[("lab", 2)] = frame["marker"] * 3
@@ -239,6 +238,6 @@ def test_one_column_never_stands_for_two():
 
 
 def test_no_slow_imports():
-    code = "import sys, qsurv_jax.data.encoding.encoder, qsurv_jax.data.encoding.outcomes, qsurv_jax.data.reading.tables;"
+    code = "import sys, qsurv_jax.data.encoding.cohort, qsurv_jax.data.reading.tables;"
     code += "print(*{'jax', 'scipy', 'sklearn', 'openpyxl'} & set(sys.modules))"
     assert not subprocess.check_output([sys.executable, "-c", code]).strip()

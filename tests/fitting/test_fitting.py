@@ -237,7 +237,7 @@ def test_the_order_of_dates_in_training_settles_later_tables():
         {"start": "01/02/2020", "time": ["03/04/2020", "25/12/2020", "05/06/2021"], "event": 1}
     )
     model = qs.fit_reference(table, start="start")
-    assert model._columns.read(table[:1]).time.tolist() == [62]
+    assert model.schema.columns.read(table[:1]).time.tolist() == [62]
 
 
 def test_codes_that_spell_one_number_are_not_merged_silently():

@@ -114,7 +114,7 @@ def test_the_log_loss_is_least_for_the_true_hazard():
 
     def loss(**fault):
         model = laws.true_model(latest_entry=2.0, rival=0.1, **fault)
-        sample = Sample(model._columns, [frame])
+        sample = Sample(model.schema.columns, [frame])
         return log_losses(Predictions([model], sample), sample).mean()
 
     assert loss() < min(loss(factor=0.85), loss(factor=1.15), loss(strength=0.65), loss(strength=0.95))

@@ -25,7 +25,7 @@ class Known(Predictor):
 
     lines: tuple
 
-    def _curves(self, frame):
+    def piecewise(self, frame):
         knots = np.append(np.linspace(0, 1, 129) ** 2, [1, 1])  # Uneven, and padded as training pads them.
         width, middle = END * np.diff(knots)[:, None], END * (knots[1:] + knots[:-1])[:, None] / 2
         a, b = np.transpose(self.lines)

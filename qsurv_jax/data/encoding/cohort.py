@@ -3,8 +3,8 @@
 import os
 import warnings
 import zlib
-from collections.abc import Hashable, Iterable
-from dataclasses import dataclass, fields, replace
+from collections.abc import Hashable, Iterable, Mapping
+from dataclasses import dataclass, field, fields, replace
 from pathlib import Path
 from typing import Any, Self
 
@@ -17,6 +17,7 @@ from qsurv_jax._base.errors import DataWarning, InputError, first_few
 from qsurv_jax._base.outcome import Outcome, joined
 from qsurv_jax._base.weighting import Weighting, expand_counts, meaning
 from qsurv_jax.data.encoding.encoder import Encoder
+from qsurv_jax.data.encoding.keywords import TableCall
 from qsurv_jax.data.encoding.outcomes import OutcomeColumns
 from qsurv_jax.data.encoding.splits import assign_folds
 from qsurv_jax.data.reading.cells import find_columns
@@ -33,7 +34,7 @@ def check_frame(frame: Any, name: str = "frame") -> None:
         raise InputError(f"`{name}` must be a pandas DataFrame, not {type(frame).__name__}. {hint}")
 
 
-def outcome_columns(keywords: dict[str, Any]) -> OutcomeColumns:
+def outcome_columns(keywords: Mapping[str, Any]) -> OutcomeColumns:
     """The outcome's description among the keywords of `fit`."""
     given = {name: keywords[name] for name in OUTCOME_KEYWORDS if name in keywords}
     defaults: dict[str, Any] = {"time": "time", "event": "event"}
@@ -65,12 +66,29 @@ class Cohort:
         frames: The training frame, then the validation frame if there is one. Rows of weight zero are gone.
         outcome: Of the frames' rows together.
         reading: How the training frame's outcome was read, in words.
+        keywords: Those of the call.
     """
 
     frames: tuple[pd.DataFrame, ...]
     columns: OutcomeColumns
     outcome: Outcome
     reading: str
+    keywords: TableCall = field(default_factory=TableCall)
+
+    @classmethod
+    def from_keywords(cls, keywords: TableCall) -> Self:
+        cohort = cls.read(keywords["frame"], outcome_columns(keywords), keywords.get("validation"))
+        return replace(cohort, keywords=keywords)
+
+    def covariates(self) -> list[Hashable]:
+        """The columns that the call offers as covariates."""
+        keywords: Mapping[str, Any] = self.keywords
+        return self.features(keywords.get("features"), keywords.get("inputs", keywords.get("image")))
+
+    def fit_encoder(self, scaling: str) -> Encoder:
+        """The encoder of `covariates`."""
+        keywords: Mapping[str, Any] = self.keywords
+        return self.encoder(self.covariates(), keywords.get("categorical", ()), scaling)
 
     @classmethod
     def read(

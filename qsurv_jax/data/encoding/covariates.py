@@ -46,6 +46,7 @@ class Column:
         scale: The standard deviation, likewise.
         power: The transform of `scaling="power"`.
         dropped: Why the column is not used, or "".
+        raw: Whether numbers pass unchanged, as with `scaling="none"`. `centre` still stands in for a gap.
     """
 
     name: Hashable
@@ -57,6 +58,7 @@ class Column:
     scale: float = 1.0
     power: Power | None = None
     dropped: str = ""
+    raw: bool = False
 
     @property
     def width(self) -> int:
@@ -71,7 +73,13 @@ class Column:
         if self.kind == "categorical":
             return f"one-hot: {first_few(self.categories)}" + "; missing is a level" * (self.missing > 0)
         scaled = "power-transformed and standardised" if self.power else "standardised"
+        scaled = "as it is" if self.raw else scaled
         return scaled + "; missing imputed with the mean, plus an indicator" * (self.missing > 0)
+
+    @property
+    def input_names(self) -> list[str]:
+        levels = [f"{self.name} = {category}" for category in self.categories] or [str(self.name)]
+        return [*levels, f"{self.name} is missing"][: self.width]
 
     def encode(self, series: pd.Series, out: NDArray[np.float32]) -> None:
         """Write the column's inputs into `out`, which holds zeros and has shape (rows, width)."""
@@ -81,9 +89,12 @@ class Column:
         absent = np.isnan(values)
         if self.power:
             values = soft_clip(standardise(self.power.apply(values), self.centre, self.scale))
+        elif self.raw:
+            too_large = np.abs(values) > np.finfo(np.float32).max
+            cells.refuse(series, too_large, "is too large for 32 bits", "Choose another `scaling`.")
         else:
             values = standardise(values, self.centre, self.scale)
-        values[absent] = 0
+        values = np.where(absent, self.centre * self.raw, values)
         out[:, 0] = values
         if self.missing:
             out[:, 1] = absent
@@ -119,7 +130,9 @@ class Column:
             )
 
 
-def fit_column(name: Hashable, series: pd.Series, *, categorical: bool, power: bool) -> tuple[Column, Floats]:
+def fit_column(
+    name: Hashable, series: pd.Series, *, categorical: bool, scaling: str
+) -> tuple[Column, Floats]:
     """Learn a column. Also returns its numbers or category codes, NaN if missing."""
     if categorical or series.dtype.kind == "b" or isinstance(series.dtype, pd.CategoricalDtype):
         return _fit_categories(name, series, declared=categorical)
@@ -141,9 +154,11 @@ def fit_column(name: Hashable, series: pd.Series, *, categorical: bool, power: b
     low, high = float(ordered[0]), float(ordered[-1])
     if high - low <= 1e-15 * max(-low, high):  # 0.1 + 0.2 and 0.3 are one value
         return Column(name, "numeric", missing, dropped="it is constant"), values
-    transform = fit_power(ordered) if power else None
+    transform = fit_power(ordered) if scaling == "power" else None
     centre, scale = moments(transform.apply(ordered) if transform else ordered)
-    return Column(name, "numeric", missing, centre=centre, scale=scale, power=transform), values
+    return Column(
+        name, "numeric", missing, centre=centre, scale=scale, power=transform, raw=scaling == "none"
+    ), values
 
 
 def _fit_categories(name: Hashable, series: pd.Series, *, declared: bool) -> tuple[Column, Floats]:

@@ -53,7 +53,7 @@ class Encoder:
             features: The covariate columns; there may be none.
             categorical: Those to read as categories although they hold numbers.
             outcome: The rows' outcome, used only to warn of covariates that give it away.
-            scaling: "standard", or "power" to tame skew and outliers with a Yeo-Johnson transform.
+            scaling: "standard"; "power" to tame skew and outliers with a Yeo-Johnson transform; or "none".
         """
         check_choice("scaling", scaling, CHOICES["scaling"])
         names = find_columns(frame, [features] if isinstance(features, str) else features)
@@ -71,7 +71,7 @@ class Encoder:
                 from_plain(to_plain(name)),
                 frame[name],
                 categorical=name in declared,
-                power=scaling == "power",
+                scaling=scaling,
             )
             offered.append(column)
             dropped = f"Column {name!r} was dropped: {column.dropped}."

@@ -78,7 +78,7 @@ class NearbySearch:
     def _scores(self, models: list[Model]) -> Floats:
         folds = len(self._folds)
         by_trial = [models[start : start + folds] for start in range(0, len(models), folds)]
-        sample = Sample(models[0]._columns, [test for _, test in self._folds], recurrent=True)
+        sample = Sample(models[0].schema.columns, [test for _, test in self._folds], recurrent=True)
         losses = np.array([log_losses(Predictions(each, sample), sample) for each in by_trial])
         weight = subject_weights(sample.outcome)
         total = weight.sum()

@@ -9,6 +9,7 @@ import pandas as pd
 
 from qsurv_jax._base.arrays import Floats
 from qsurv_jax._base.outcome import Outcome
+from qsurv_jax.models.blocks import hazard_between
 from qsurv_jax.models.evaluation.sample import Sample
 
 if TYPE_CHECKING:
@@ -66,7 +67,7 @@ class Predictions:
         stops[sample.last_rows] = np.maximum(ends, sample.rows.entry[sample.last_rows])
         for fold, (model, frame) in enumerate(self._pairs):
             start, stop = (at[sample.fold == fold] / model.max_time for at in (sample.rows.entry, stops))
-            gained.append(model._between(frame, np.minimum(start, 1), np.minimum(stop, 1)))
+            gained.append(hazard_between(model, frame, np.minimum(start, 1), np.minimum(stop, 1)))
         return np.exp(-np.bincount(sample.rows.subject, np.concatenate(gained)))
 
     def _by_cause(self, curve: Callable[[Floats], Floats], times: Floats, rows: int) -> list[Predicted]:

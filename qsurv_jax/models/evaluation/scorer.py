@@ -30,7 +30,7 @@ METRICS = (*PAPER_METRICS, *AT_HORIZON, "harrell_c")
 
 
 def fit_support(model: "Predictor") -> Support:
-    sampled = model._columns.weighting == "sampling"
+    sampled = model.schema.columns.weighting == "sampling"
     return Support(model.outcome, "sampling" if sampled else meaning(model.outcome, None))
 
 

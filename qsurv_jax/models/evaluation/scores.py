@@ -101,7 +101,7 @@ def score(
     """Score methods that have a model for each of `frames`. The first method's fits set the horizons."""
     leaders = next(iter(methods.values()))
     sample, causes, paper = (
-        Sample(leaders[0]._columns, frames),
+        Sample(leaders[0].schema.columns, frames),
         leaders[0].causes,
         request.protocol == "paper",
     )

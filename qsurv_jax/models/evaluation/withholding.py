@@ -80,7 +80,7 @@ def warn_of_undefined(scores: Floats, hidden: Mask, horizons: Horizons, model: "
         missing = np.isnan(scores[place]) & ~hidden[place] & np.isin(METRICS, NEED_CONTROLS)
         flat = missing[:, METRICS.index("calibration_slope")].copy()
         missing[:, METRICS.index("calibration_slope")] = False
-        if flat.any() and (model.features or model.image):  # With no covariates it goes without saying.
+        if flat.any() and (model.features or model.inputs):  # With no covariates it goes without saying.
             warn(
                 f"`calibration_slope` is NaN at time {listed(np.unique(ends[flat]))}: the model gives all "
                 f"these rows the same hazard{_of_cause(label)}."

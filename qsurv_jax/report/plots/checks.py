@@ -99,7 +99,7 @@ def calibration(
     """
     start, horizon, _ = _span(model, frame, horizon)
     if groups is None:
-        groups = int(np.clip(np.count_nonzero(model._columns.read(frame).event) // 15, 2, 10))
+        groups = int(np.clip(np.count_nonzero(model.schema.columns.read(frame).event) // 15, 2, 10))
     found = grouping.risk_groups(model, frame, np.linspace(start, horizon, 100), horizon, groups, cause, seed)
     predicted, observed, lower, upper = np.array([group[1:] for group in found])[..., -1].T
 
@@ -198,7 +198,7 @@ def _estimator(cause: Any) -> str:
 def _span(model: Predictor, frame: pd.DataFrame, horizon: float | None) -> tuple[float, float, float]:
     """Where observed curves start, the horizon, and where they end."""
     probing.check_rows(model, frame)
-    outcome = model._columns.read(frame)
+    outcome = model.schema.columns.read(frame)
     outcome = outcome[outcome.weight > 0]
     start = grouping.first_supported_time(outcome)
     end = float(np.quantile(outcome.time[outcome.time >= start], 0.98)) or model.max_time

@@ -15,7 +15,7 @@ from qsurv_jax._base.errors import InputError, check_choice
 from qsurv_jax.analysis import clusters as clustering
 from qsurv_jax.analysis import probing
 from qsurv_jax.data.reading.cells import fold
-from qsurv_jax.models.base import CURVES, Predictor
+from qsurv_jax.models.base import CURVES, Predictor, cause_number
 from qsurv_jax.report.plots import style
 
 MOST_CURVES, MOST_MARKS = 200, 400
@@ -50,7 +50,7 @@ def curves(
     names = list(frame.index if labels is None else labels)
     if len(names) != len(frame):
         raise InputError(f"`labels` must name each of the {len(frame)} rows; got {len(names)}.")
-    number = model._cause_number(cause)
+    number = cause_number(model, cause)
     if curve == "survival" and cause is not None:
         raise InputError("Survival is freedom from every cause. For one cause, use `curve='incidence'`.")
     at = np.sort(probing.chosen_times(model, times))
@@ -101,8 +101,8 @@ def hazard_clusters(
     labels, centres, at = clustering.hazard_clusters(model, frame, times, clusters=clusters, seed=seed)
     order = np.argsort(at)
     at, centres = at[order], centres[:, order]
-    has_outcome = set(map(fold, model._columns.names)) <= set(map(fold, frame.columns))
-    outcome = model._columns.read(frame) if has_outcome else None
+    has_outcome = set(map(fold, model.schema.columns.names)) <= set(map(fold, frame.columns))
+    outcome = model.schema.columns.read(frame) if has_outcome else None
 
     ax, colours = style.canvas(ax), style.risk_colours(len(centres))
     entries: list[tuple[Any, str]] = []
@@ -114,7 +114,9 @@ def hazard_clusters(
         entries.insert(0, (ax.plot(at, centre, color=colours[index], lw=1.4)[0], words))
     if outcome is not None:
         ends = outcome.time == pd.Series(outcome.time).groupby(outcome.subject).transform("max").to_numpy()
-        exits = ends | (outcome.event > 0) | (model._columns.entry is None)  # A path's inner rows go on.
+        exits = (
+            ends | (outcome.event > 0) | (model.schema.columns.entry is None)
+        )  # A path's inner rows go on.
         shown = exits & (outcome.time >= at[0]) & (outcome.time <= at[-1])
         rows = probing.sample_rows(outcome.weight * shown, MOST_MARKS, seed)
         for happened, marker, size, words in ((True, "+", 8, "Event"), (False, ".", 5, "Censored")):

@@ -94,7 +94,7 @@ def legend(ax: Axes, entries: Sequence[tuple[Any, str]], title: str | None = Non
 
 
 def time_label(model: Predictor) -> str:
-    columns = model._columns
+    columns = model.schema.columns
     if columns.start is not None:
         return f"Days from {text(columns.start)}"
     return "Time" if str(columns.time).casefold() == "time" else f"Time ({text(columns.time)})"
