@@ -1,8 +1,11 @@
 """Convolution and max pooling for ResNet, in the forms that each device runs fastest.
 
 XLA's CPU convolution is slow on small feature maps, above all its gradient, so there the same sums are
-written as matrix products. Accelerators always get XLA's own operations.
+written as matrix products. Accelerators always get XLA's own operations. The choice is made when the code
+is compiled, so an exported model suits each platform that it is exported for.
 """
+
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -18,12 +21,13 @@ LARGEST_PATCHED_MAP = 64  # output pixels; past 8 x 8, copying the patches costs
 def convolve(x: Maps, kernel: Kernel, stride: int) -> Maps:
     """Cross-correlate with an odd, square kernel, over `size // 2` zeros of padding on every side."""
     pixels = -(-x.shape[1] // stride) * -(-x.shape[2] // stride)
-    if jax.default_backend() == "cpu":
-        if pixels <= LARGEST_PATCHED_MAP or len(kernel) == 1:
-            return convolve_patches(x, kernel, stride)
-        if len(kernel) == 3 and stride == 1:
-            return convolve_3x3(x, kernel)
-    return convolve_native(x, kernel, stride)
+    native = partial(convolve_native, stride=stride)
+    if pixels <= LARGEST_PATCHED_MAP or len(kernel) == 1:
+        patches = partial(convolve_patches, stride=stride)
+        return jax.lax.platform_dependent(x, kernel, cpu=patches, default=native)
+    if len(kernel) == 3 and stride == 1:
+        return jax.lax.platform_dependent(x, kernel, cpu=convolve_3x3, default=native)
+    return native(x, kernel)
 
 
 def convolve_native(x: Maps, kernel: Kernel, stride: int) -> Maps:
@@ -68,7 +72,7 @@ def convolve_patches(x: Maps, kernel: Kernel, stride: int) -> Maps:
     # Each image gets one zero pixel, which all its padding reads. Gathering from one flat list of pixels
     # gives the patches in their final order; a gather within each image would need a transposition.
     pixels = jnp.pad(x.reshape(n, height * width, channels), ((0, 0), (0, 1), (0, 0))).reshape(-1, channels)
-    flat = np.arange(n)[:, None] * (height * width + 1) + index.ravel()
+    flat = jnp.arange(n)[:, None] * (height * width + 1) + index.ravel()
     patches = pixels.at[flat.ravel()].get(mode="promise_in_bounds", wrap_negative_indices=False)
     matrix = kernel[row_taps, column_taps].reshape(-1, kernel.shape[-1])
     return (patches.reshape(-1, len(matrix)) @ matrix).reshape(n, *index.shape[:2], kernel.shape[-1])
@@ -84,7 +88,7 @@ def _reach(side: int, size: int, stride: int) -> tuple[np.ndarray, slice]:
 
 def max_pool(x: Maps) -> Maps:
     """The maximum of 3 x 3 windows at stride 2, padded by one."""
-    return max_pool_pairs(x) if jax.default_backend() == "cpu" else max_pool_native(x)
+    return jax.lax.platform_dependent(x, cpu=max_pool_pairs, default=max_pool_native)
 
 
 def max_pool_pairs(x: Maps) -> Maps:

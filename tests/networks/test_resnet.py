@@ -109,6 +109,19 @@ def test_shapes_at_the_smallest_size():
     assert hash(ResNet18()) == hash(ResNet18())
 
 
+def test_export_takes_any_number_of_rows_and_suits_its_platform(weights, write):
+    variables = load_resnet18(write(weights), 3)
+    images = resnet_inputs.colour_images().transpose(0, 2, 3, 1)
+    shape = jax.ShapeDtypeStruct((*jax.export.symbolic_shape("rows"), *images.shape[1:]), np.float32)
+    cpu, gpu = (
+        jax.export.export(jax.jit(ResNet18().apply), platforms=[platform])(variables, shape)
+        for platform in ("cpu", "cuda")
+    )
+    assert_close(quick_jit(cpu.call)(variables, images), TORCH["eval"])
+    assert "gather" in cpu.mlir_module()
+    assert "gather" not in gpu.mlir_module()
+
+
 def test_images_need_a_channel_axis():
     with pytest.raises(InputError, match="add the last axis"):
         ResNet18().init(jax.random.key(0), np.zeros((2, 32, 32)))
