@@ -1,45 +1,102 @@
-"""The keywords of `fit` that are neither settings nor the outcome's columns."""
+"""Every keyword of `fit`: its type, its help, and its checks against the others."""
 
-from dataclasses import dataclass, fields
-from typing import Any
+import inspect
+import os
+import textwrap
+from collections.abc import Callable, Hashable, Iterator, Mapping
+from typing import Literal, ParamSpec, TypedDict, TypeVar, cast
+
+import flax.linen as nn
+import pandas as pd
 
 from qsurv_jax._base.errors import InputError, check_choice, whole_number
+from qsurv_jax.config.keywords import SettingKeywords
 from qsurv_jax.config.settings import SETTING_NAMES
-from qsurv_jax.data.encoding.cohort import OUTCOME_KEYWORDS
+from qsurv_jax.data.encoding.keywords import TableKeywords
+from qsurv_jax.inputs.keywords import InputKeywords
+
+Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result")
 
 
-@dataclass(frozen=True)
-class Options:
-    """Checked against each other. `fit` says what each means."""
+class TrainingKeywords(TypedDict, total=False):
+    """Training.
 
-    frame: Any = None
-    validation: Any = None
-    features: Any = None
-    categorical: Any = ()
-    preset: str = "default"
-    seed: int = 0
-    backbone: Any = None
-    image: Any = None
-    image_size: int | None = None
-    image_reader: Any = None
-    pretrained: Any = None
-    frozen: bool = False
-    data_parallel: bool | str | None = None
-    checkpoint: Any = None
+    Attributes:
+        preset: `default`; the paper's `paper` and `paper-simulation`; or the first release's `default-0.1`.
+        validation: Rows that choose the best epoch; by default a stratified 20%, another for each member.
+        seed: The same seed gives the same model.
+        backbone: A Flax module in place of the MLP or ResNet-18; see `networks.Network`.
+        frozen: Whether to fix the image backbone, and embed each image just once.
+        checkpoint: A folder for training's state. The same call resumes from it, to the same result.
+        data_parallel: True spreads each batch over the local devices, as is the default for images;
+            `"hosts"` spreads it over those of every host.
+    """
 
-    def __post_init__(self) -> None:
-        whole_number("seed", self.seed, 0, 2**32 - 1)
-        check_choice("data_parallel", self.data_parallel, (None, False, True, "hosts"))
-        for name in ("image_size", "image_reader", "pretrained", "frozen"):
-            if getattr(self, name) and self.image is None:
-                raise InputError(f"`{name}` is for images. Name their column with `image=` / `--image`.")
-        if self.features is not None:
-            object.__setattr__(
-                self, "features", [self.features] if isinstance(self.features, str) else list(self.features)
-            )
-        if self.pretrained and self.backbone:
-            raise InputError("`pretrained` loads ResNet-18's weights, so it cannot go with `backbone`.")
+    preset: str
+    validation: pd.DataFrame | None
+    seed: int
+    backbone: nn.Module | None
+    frozen: bool
+    checkpoint: str | os.PathLike[str] | None
+    data_parallel: bool | Literal["hosts"] | None
 
 
-OPTION_NAMES = tuple(field.name for field in fields(Options))
-KEYWORDS = (*OPTION_NAMES, *OUTCOME_KEYWORDS, *SETTING_NAMES)
+class FitKeywords(TableKeywords, InputKeywords, TrainingKeywords, SettingKeywords, total=False):
+    method: str
+
+
+class FitCall(FitKeywords, total=False):
+    """One call of `fit`, as `fit_many` takes it."""
+
+    frame: pd.DataFrame
+    time: Hashable
+    event: Hashable
+
+
+GROUPS = (TableKeywords, InputKeywords, TrainingKeywords, SettingKeywords)
+KEYWORDS = tuple(FitCall.__annotations__)
+DEFAULTS = {"method": "qsurv", "preset": "default", "seed": 0, "frozen": False, "categorical": ()}
+
+
+def checked(keywords: Mapping[str, object]) -> FitCall:
+    """The call, with iterators made into lists that can be read more than once."""
+    for name in keywords:
+        check_choice("keyword", name, KEYWORDS)
+    whole_number("seed", keywords.get("seed", 0), 0, 2**32 - 1)
+    check_choice("data_parallel", keywords.get("data_parallel"), (None, False, True, "hosts"))
+    for name in ("image_size", "image_reader", "pretrained", "frozen"):
+        if keywords.get(name) and keywords.get("image") is None:
+            raise InputError(f"`{name}` is for images. Name their column with `image=` / `--image`.")
+    if keywords.get("pretrained") and keywords.get("backbone"):
+        raise InputError("`pretrained` loads ResNet-18's weights, so it cannot go with `backbone`.")
+    call: dict[str, object] = {"frame": None}
+    for name, value in keywords.items():
+        if not (name in SETTING_NAMES and isinstance(value, str) and value == "preset"):
+            call[name] = list(value) if isinstance(value, Iterator) else value
+    return cast(FitCall, call)
+
+
+def with_keywords(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """Spell out `**keywords` in the signature and the docstring, for `help` and a notebook's completion."""
+    signature = inspect.signature(function)
+    named = [each for each in signature.parameters.values() if each.kind is not each.VAR_KEYWORD]
+    unpacked = [
+        inspect.Parameter(
+            name,
+            inspect.Parameter.KEYWORD_ONLY,
+            default=DEFAULTS.get(name, "preset" if name in SETTING_NAMES else None),
+            annotation=kind,
+        )
+        for name, kind in FitKeywords.__annotations__.items()
+        if name not in signature.parameters
+    ]
+    function.__signature__ = signature.replace(parameters=named + unpacked)  # type: ignore[attr-defined]
+    sections = "".join(_section(group.__doc__) for group in GROUPS if group.__doc__)
+    function.__doc__ = inspect.cleandoc(function.__doc__ or "").replace("Returns:", sections + "Returns:")
+    return function
+
+
+def _section(docstring: str) -> str:
+    title, attributes = docstring.partition("\n")[0], docstring.partition("Attributes:\n")[2]
+    return f"{title.removesuffix('.')}:\n{textwrap.indent(textwrap.dedent(attributes).strip(), '    ')}\n\n"

@@ -4,23 +4,25 @@ from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import Any
+from types import SimpleNamespace
+from typing import Any, cast
 
 import jax
 import numpy as np
 from flax import traverse_util
 
 from qsurv_jax._base.arrays import Floats
-from qsurv_jax._base.errors import InputError, check_choice
+from qsurv_jax._base.errors import InputError
 from qsurv_jax._base.outcome import Outcome, reweighted
 from qsurv_jax._base.storage import digest
 from qsurv_jax._base.weighting import evidence_weights, expand_counts
 from qsurv_jax.config.presets import Size, choose_settings
 from qsurv_jax.config.settings import SETTING_NAMES, Settings
-from qsurv_jax.data.encoding.cohort import Cohort, fingerprints, outcome_columns, scaled_outcome
+from qsurv_jax.data.encoding.cohort import Cohort, fingerprints, scaled_outcome
+from qsurv_jax.data.encoding.keywords import TableCall
 from qsurv_jax.data.encoding.splits import assign_folds
 from qsurv_jax.fitting.anchoring.fitting import AnchorFit
-from qsurv_jax.fitting.options import KEYWORDS, OPTION_NAMES, Options
+from qsurv_jax.fitting.options import DEFAULTS, KEYWORDS, FitCall
 from qsurv_jax.inputs.image_input import ImageInput, image_names
 from qsurv_jax.methods import METHODS, Method
 from qsurv_jax.methods.anchored import AnchoredQSurv
@@ -42,13 +44,12 @@ MOST_COPIES = 50_000
 class Preparation:
     """One call of `fit`, checked and encoded. `run` is what to train, and `model` takes the result."""
 
-    def __init__(self, keywords: dict[str, Any]) -> None:
-        for name in keywords:
-            check_choice("keyword", name, KEYWORDS)
-        options = Options(**{name: keywords[name] for name in OPTION_NAMES if name in keywords})
-        cohort = Cohort.read(options.frame, outcome_columns(keywords), options.validation)
+    def __init__(self, call: FitCall) -> None:
+        keywords: dict[str, Any] = dict(call)
+        options = SimpleNamespace(**dict.fromkeys(KEYWORDS) | DEFAULTS | keywords)
+        cohort = Cohort.from_keywords(cast(TableCall, call))
         given = {name: keywords[name] for name in SETTING_NAMES if name in keywords}
-        covariates = cohort.features(options.features, options.image)
+        covariates = cohort.covariates()
         # A fit that the first release began must go on as it began.
         resumes_first_release = is_of_first_release(options.checkpoint)
         preset = "default-0.1" if resumes_first_release and options.preset == "default" else options.preset
@@ -64,7 +65,7 @@ class Preparation:
         method = build_method(settings, cohort.causes)
         _check_support(settings.method, method, cohort)
 
-        encoder = cohort.encoder(covariates, options.categorical, settings.scaling)
+        encoder = cohort.fit_encoder(settings.scaling)
         x = np.concatenate([encoder.transform(frame) for frame in cohort.frames])
         images, keys, backbone = None, None, options.backbone
         if options.image is not None:
