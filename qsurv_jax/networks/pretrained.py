@@ -1,4 +1,4 @@
-"""Pretrained ResNet-18 weights, from a torchvision or timm safetensors file."""
+"""Pretrained ResNet-18 weights, from Hugging Face or a torchvision or timm safetensors file."""
 
 import os
 import re
@@ -15,6 +15,7 @@ from flax.traverse_util import flatten_dict, unflatten_dict
 from qsurv_jax._base.errors import InputError, first_few
 from qsurv_jax.networks.resnet import ResNet18
 
+IMAGENET, HUB_MODEL, HUB_FILE = "imagenet", "timm/resnet18.a1_in1k", "model.safetensors"
 TORCH_NAMES = {
     "kernel": "weight",
     "scale": "weight",
@@ -41,7 +42,7 @@ def load_resnet18(path: str | os.PathLike[str], channels: int) -> dict[str, Any]
     channels then has the same features as in one.
 
     Args:
-        path: The safetensors file.
+        path: The safetensors file, or "imagenet" for timm's `resnet18.a1_in1k` (Wightman et al. 2021).
         channels: The number of channels in the images.
 
     Returns:
@@ -74,8 +75,31 @@ def _variables(arrays: Arrays, channels: int) -> dict[str, Any]:
     return jax.device_put(unflatten_dict(arrays | {FIRST_FILTERS: filters}))
 
 
+def weights_file(pretrained: str | os.PathLike[str]) -> Path:
+    """The given file; or for "imagenet", timm's, which is downloaded once to Hugging Face's cache."""
+    if not isinstance(pretrained, str | os.PathLike):
+        raise InputError(f'`pretrained` must be "imagenet" or a safetensors file; got {pretrained!r}.')
+    if str(pretrained).lower() != IMAGENET:
+        return Path(pretrained).expanduser()
+    try:
+        from huggingface_hub import hf_hub_download, try_to_load_from_cache
+    except ImportError as error:
+        raise InputError(
+            "Fetching ImageNet's weights needs huggingface_hub. Run: pip install 'qsurv-jax[imaging]'"
+        ) from error
+    cached = try_to_load_from_cache(HUB_MODEL, HUB_FILE)  # With no request, so it works offline.
+    try:
+        return Path(cached if isinstance(cached, str) else hf_hub_download(HUB_MODEL, HUB_FILE))
+    except Exception as error:  # The hub's errors depend on which HTTP library it uses.
+        raise InputError(
+            f"Cannot download ImageNet's weights ({type(error).__name__}). On a machine with internet, fetch "
+            f"https://huggingface.co/{HUB_MODEL}/resolve/main/{HUB_FILE}, and give its path as "
+            "`pretrained` / `--pretrained`."
+        ) from error
+
+
 def _read_all(path: str | os.PathLike[str]) -> Arrays:
-    file = Path(path).expanduser()
+    file = weights_file(path)
     with _open(file) as stored:
         names = stored.keys()
         prefix = _prefix(file, names)
@@ -96,7 +120,9 @@ def _open(file: Path) -> Any:
             "Reading pretrained weights needs safetensors. Run: pip install 'qsurv-jax[imaging]'"
         ) from error
     if not file.is_file():
-        raise InputError(f"There is no weights file at {file}. Give the path of a .safetensors file.")
+        raise InputError(
+            f"There is no weights file at {file}. Give the path of a .safetensors file, or 'imagenet'."
+        )
     try:
         with file.open("rb") as stream:
             start = stream.read(4)

@@ -1,10 +1,12 @@
 """ResNet-18 and its parts against PyTorch's stored results, XLA's own operations and NumPy."""
 
+import hashlib
 import sys
 import zipfile
 from functools import partial
 from pathlib import Path
 
+import huggingface_hub
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -15,7 +17,7 @@ from safetensors.numpy import save_file
 from qsurv_jax._base.errors import InputError
 from qsurv_jax.networks import convolution
 from qsurv_jax.networks.normalization import BatchNorm
-from qsurv_jax.networks.pretrained import load_frozen_resnet18, load_resnet18
+from qsurv_jax.networks.pretrained import load_frozen_resnet18, load_resnet18, weights_file
 from qsurv_jax.networks.resnet import Convolution, ResNet18
 from tests.networks.reference import resnet_inputs
 
@@ -224,6 +226,35 @@ def test_wrong_weights_are_refused(weights, write, changes, message):
     path = write({name: values for name, values in (weights | changes).items() if values is not None})
     with pytest.raises(InputError, match=message):
         load_resnet18(path, 1)
+
+
+def test_imagenet_is_fetched_once_and_a_failure_says_what_to_do(weights, write, monkeypatch):
+    cache, asked = [], []
+
+    def download(*name):
+        asked.append(name)
+        if len(asked) == 1:
+            raise ConnectionError
+        cache.append(str(write(weights)))
+        return cache[0]
+
+    monkeypatch.setattr(huggingface_hub, "hf_hub_download", download)
+    monkeypatch.setattr(huggingface_hub, "try_to_load_from_cache", lambda *_: cache[0] if cache else None)
+    with pytest.raises(InputError, match=r"Cannot download.*model\.safetensors.*--pretrained"):
+        load_resnet18("imagenet", 1)
+    for _ in range(2):
+        assert_array_equal(load_resnet18("imagenet", 1)["params"]["bn1"]["bias"], weights["bn1.bias"])
+    assert asked == [("timm/resnet18.a1_in1k", "model.safetensors")] * 2
+
+
+@pytest.mark.filterwarnings("ignore:::huggingface_hub")
+def test_the_real_imagenet_weights():
+    try:
+        path = weights_file("imagenet")
+    except InputError as error:
+        pytest.skip(f"needs Hugging Face: {error}")
+    assert hashlib.sha256(path.read_bytes()).hexdigest().startswith("80c49dee3da4822c")
+    assert load_resnet18("imagenet", 3)["params"]["conv1"]["kernel"].shape == (7, 7, 3, 64)
 
 
 def test_unreadable_files_are_refused(tmp_path, write, monkeypatch):
