@@ -1,18 +1,17 @@
-"""One DICOM file: its header, and its frames as stored, in physical units or as a viewer shows them."""
+"""One DICOM file: its header, and its frames as stored or in physical units."""
 
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pydicom
 from numpy.typing import NDArray
 from pydicom import Dataset, uid
-from pydicom.pixels import apply_color_lut, apply_modality_lut, apply_voi, get_decoder, pixel_array
+from pydicom.pixels import get_decoder, pixel_array
 
 from qsurv_jax._base.errors import InputError
 from qsurv_jax.images import jpeg_plugin
 from qsurv_jax.images.checks import check_pixels, check_voxels
-from qsurv_jax.images.pictures import stretch
+from qsurv_jax.images.lookup import Table
 
 jpeg_plugin.register()
 
@@ -70,10 +69,14 @@ def frame_thickness(dataset: Dataset, frame: int) -> float | None:
     return abs(float(measures.get("SpacingBetweenSlices") or measures.get("SliceThickness") or 0)) or None
 
 
-def stored_frame(dataset: Dataset, frame: int) -> NDArray[Any]:
-    """Decode one frame. Colour comes as RGB."""
+def check_has_pixels(dataset: Dataset) -> None:
     if not any(name in dataset for name in PIXEL_ELEMENTS):
         raise InputError(f"{dataset.filename} holds no DICOM image: it is damaged, or is a report or a plan.")
+
+
+def stored_frame(dataset: Dataset, frame: int) -> NDArray[np.number]:
+    """Decode one frame. Colour comes as RGB."""
+    check_has_pixels(dataset)
     syntax = dataset.file_meta.TransferSyntaxUID
     if not _can_decode(syntax):
         raise InputError(
@@ -89,39 +92,13 @@ def stored_frame(dataset: Dataset, frame: int) -> NDArray[Any]:
     return pixel_array(dataset, index=frame, decoding_plugin=plugin)
 
 
-def physical_frame(dataset: Dataset, frame: int) -> NDArray[np.float32]:
-    """One frame after the rescale or modality table: Hounsfield units for CT."""
+def physical_values(stored: NDArray[np.number], dataset: Dataset, frame: int) -> NDArray[np.float32]:
+    """After the modality table or the rescale: Hounsfield units for CT."""
     rescale = frame_group(dataset, frame, "PixelValueTransformationSequence")
-    return apply_modality_lut(stored_frame(dataset, frame), rescale).astype(np.float32)
-
-
-def shown_frame(dataset: Dataset, frame: int) -> NDArray[np.float32]:
-    """One frame as a viewer shows it: (rows, columns, channels) in [0, 1]."""
-    photometric = dataset.get("PhotometricInterpretation")
-    if photometric == "PALETTE COLOR":
-        colours = apply_color_lut(stored_frame(dataset, frame), dataset)[..., :3]
-        return colours / np.float32(255 if colours.max() < 256 else 65535)
-    if dataset.get("SamplesPerPixel") == 3:
-        return (stored_frame(dataset, frame) / (2**dataset.BitsStored - 1)).astype(np.float32)
-    grey = _windowed(physical_frame(dataset, frame), frame_group(dataset, frame, "FrameVOILUTSequence"))
-    return (1 - grey if photometric == "MONOCHROME1" else grey)[..., None]
-
-
-def _windowed(values: NDArray[np.float32], voi: Dataset) -> NDArray[np.float32]:
-    """Apply the first window or lookup table (DICOM PS3.3, C.11.2), or else use the full range."""
-    centre, width = (np.ravel(voi.get(name))[0] for name in ("WindowCenter", "WindowWidth"))
-    if centre is not None and width is not None and width > 0:
-        offset, width = np.nan_to_num(values) - float(centre), float(width)
-        function = voi.get("VOILUTFunction")
-        if function == "SIGMOID":
-            return (1 + np.tanh(2 * offset / width)) / 2
-        if function != "LINEAR_EXACT" and width > 1:
-            offset, width = offset + 0.5, width - 1
-        return np.clip(offset / width + 0.5, 0, 1)
-    if tables := voi.get("VOILUTSequence"):
-        levels = apply_voi(np.rint(values).astype(np.int32), voi)
-        return np.minimum(levels / np.float32(2 ** tables[0].LUTDescriptor[2] - 1), 1)
-    return stretch(values)
+    if table := Table.first_of(rescale, "ModalityLUTSequence", dataset):
+        return table.look_up(stored)
+    slope, intercept = float(rescale.get("RescaleSlope") or 1), float(rescale.get("RescaleIntercept") or 0)
+    return (stored.astype(np.float64) * slope + intercept).astype(np.float32)
 
 
 def _can_decode(syntax: uid.UID) -> bool:

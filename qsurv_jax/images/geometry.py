@@ -1,13 +1,15 @@
 """The volume, and the one orientation that every volume is turned to."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 
 # DICOM's patient axes point left, posterior and superior; NIfTI's point right, anterior and superior.
 FLIP_LPS_RAS = np.diag([-1.0, -1.0, 1.0, 1.0])
+
+Value = TypeVar("Value", bound=np.generic)
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,7 +40,9 @@ def orientation(affine: NDArray[np.float64]) -> NDArray[np.float64]:
     return io_orientation(affine[[2, 1, 0, 3]])
 
 
-def canonical(values: NDArray[Any], affine: NDArray[np.float64]) -> tuple[NDArray[Any], NDArray[np.float64]]:
+def canonical(
+    values: NDArray[Value], affine: NDArray[np.float64]
+) -> tuple[NDArray[Value], NDArray[np.float64]]:
     """Swap and flip axes into the orientation of `Volume`. Nothing is interpolated."""
     from nibabel.orientations import apply_orientation, inv_ornt_aff
 

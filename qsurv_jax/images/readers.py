@@ -1,43 +1,62 @@
-"""The entry points, which tell the formats apart. Each format's library loads when it is first needed."""
+"""The entry points: files as the picture that a network sees, or as a volume."""
 
 import os
-from collections.abc import Iterable
-from pathlib import Path
+import warnings
+from collections.abc import Iterable, Sequence
+from typing import cast
 
 import numpy as np
 from numpy.typing import NDArray
 
-from qsurv_jax._base.errors import InputError
+from qsurv_jax._base.errors import DataWarning, InputError
 from qsurv_jax.images.checks import PathLike, existing, reading
+from qsurv_jax.images.formats import dicom_files, is_nifti
 from qsurv_jax.images.geometry import Volume
-from qsurv_jax.images.pictures import read_picture, stretch
+from qsurv_jax.images.rendering import Rendering
 
 
-def read_image(path: PathLike) -> NDArray[np.float32]:
-    """Read an image as (rows, columns, channels) in [0, 1]: one channel if it is grey, three if in colour.
+def read_image(
+    path: PathLike | Sequence[PathLike],
+    *,
+    window: str | Sequence[float] | Sequence[str | Sequence[float] | None] | None = None,
+    mask: PathLike | None = None,
+    mask_labels: int | str | Iterable[int | str] | None = None,
+    crop: bool | float = False,
+) -> NDArray[np.float32]:
+    """Read a picture, or one slice of a scan, as `fit` does before it resizes.
 
-    - PNG, JPEG, TIFF, BMP, WebP: turned upright, laid over black, and divided by the format's largest value.
-    - A DICOM file: rescaled, then windowed as its header says or else from its minimum to its maximum.
-      MONOCHROME1 is inverted. Of several frames, the middle one is taken.
-    - A folder with one DICOM series: the middle slice by position, read as a single file is.
-    - NIfTI: the middle axial slice, from its minimum to its maximum.
+    Args:
+        path: A PNG, JPEG, TIFF, BMP, WebP, DICOM or NIfTI file, or the folder of one DICOM series. A list
+            of them is stacked as channels, as are the volumes of a 4-D NIfTI file.
+        window: The values shown as black and as white, or for CT a name: `soft-tissue`, `abdomen`,
+            `mediastinum`, `liver`, `lung`, `bone` or `brain`. A list has one for each path. By default a
+            picture spans its bit depth, and a DICOM file follows its header. Failing that, CT runs from
+            -1000 to 1000 HU, and any other slice over its own range.
+        mask: A NIfTI, DICOM-SEG or picture file. The slice with most tumour is read, not the middle one.
+        mask_labels: The numbers or names of the labels that are tumour. By default those named like a
+            tumour, or else all.
+        crop: True cuts out a square that holds the tumour. A number is that square's side in millimetres,
+            which keeps tumours' sizes comparable.
+
+    Returns:
+        (rows, columns, channels) in [0, 1], with square pixels. Grey has one channel and colour three.
 
     Raises:
-        InputError: The file is missing, damaged, too large or of another format.
-    """
-    path = existing(path)
-    with reading(path):
-        if is_nifti(path):
-            from qsurv_jax.images.nifti import middle_slice
+        InputError: A file is missing, damaged, too large or of another format.
 
-            image = stretch(middle_slice(path))[..., None]
-        elif path.is_dir() or is_dicom(path):
-            image = _middle_dicom(path)
-        else:
-            image = read_picture(path)
-    if image.shape[2] == 3 and (image == image[..., :1]).all():
-        image = image[..., :1]
-    return np.ascontiguousarray(image, dtype=np.float32)
+    References:
+        DICOM PS3.3, C.11 (lookup tables and windows) and C.7.5.1.1.2 (padding).
+    """
+    paths = list(path) if isinstance(path, list | tuple) else [cast(PathLike, path)]
+    if not paths:
+        raise InputError("The list of images is empty. Give at least one path.")
+    rendering = Rendering.chosen(window, mask_labels, crop, files=len(paths), masked=mask is not None)
+    rendered = rendering.render(paths, mask)
+    if rendered.empty_mask:
+        warnings.warn(
+            f"{mask} outlines nothing, so the whole middle slice is read.", DataWarning, stacklevel=2
+        )
+    return np.ascontiguousarray(rendered.pixels)
 
 
 def read_volume(path: PathLike | Iterable[PathLike]) -> Volume:
@@ -48,6 +67,9 @@ def read_volume(path: PathLike | Iterable[PathLike]) -> Volume:
 
     Args:
         path: A NIfTI file, a multi-frame DICOM file, the folder of one DICOM series, or a list of its files.
+
+    Returns:
+        The values, with their place in the patient.
     """
     if isinstance(path, str | os.PathLike) or not isinstance(path, Iterable):
         source = existing(path)
@@ -58,7 +80,7 @@ def read_volume(path: PathLike | Iterable[PathLike]) -> Volume:
 
                 values, affine = read_nifti(source)
                 return Volume(values.astype(np.float32, copy=False), affine)
-            files = _dicom_files(source)
+            files = dicom_files(source)
     else:
         files = [existing(file) for file in path]
         where = f"the series of {files[0]}" if files else "An empty list"
@@ -66,36 +88,3 @@ def read_volume(path: PathLike | Iterable[PathLike]) -> Volume:
 
     with reading(where):
         return series_volume(open_series(files, where), where)
-
-
-def is_nifti(path: Path) -> bool:
-    return path.name.lower().endswith((".nii", ".nii.gz")) and path.is_file()
-
-
-def is_dicom(path: Path) -> bool:
-    """DICOM files often have no suffix, and old ones have no signature."""
-    with path.open("rb") as file:
-        return file.read(132)[128:] == b"DICM" or path.suffix.lower() in (".dcm", ".dicom", ".ima")
-
-
-def _dicom_files(path: Path) -> list[Path]:
-    if path.is_dir():
-        files = (file for file in sorted(path.rglob("[!.]*")) if file.is_file())
-        return [file for file in files if is_dicom(file)]
-    if not is_dicom(path):
-        raise InputError(f"{path} is not a volume. Give a NIfTI file or the folder of a DICOM series.")
-    return [path]
-
-
-def _middle_dicom(path: Path) -> NDArray[np.float32]:
-    from qsurv_jax.images import dicom, series
-
-    if path.is_file():
-        dataset = dicom.open_dicom(path)
-        return dicom.shown_frame(dataset, dicom.frame_count(dataset) // 2)
-    slices = series.open_series(_dicom_files(path), str(path))
-    if len({item.path for item in slices}) > 1:
-        slices, _ = series.by_position(slices, str(path))
-    file, dataset, frame = slices[len(slices) // 2]
-    with reading(file):
-        return dicom.shown_frame(dataset, frame)

@@ -1,6 +1,7 @@
 """Images of any shape to the square that a network takes."""
 
 from numbers import Integral
+from pathlib import Path
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -8,8 +9,10 @@ from PIL import Image
 
 from qsurv_jax._base.errors import InputError
 from qsurv_jax._base.limits import check_limit
+from qsurv_jax.images.checks import check_pixels
 
 LUMA = np.array([[0.299], [0.587], [0.114]], np.float32)  # ITU-R BT.601
+MOST_ELONGATED = 100
 
 
 def fit_square(image: ArrayLike, size: int, channels: int | None = None) -> NDArray[np.float32]:
@@ -35,13 +38,39 @@ def fit_square(image: ArrayLike, size: int, channels: int | None = None) -> NDAr
 
     # Resizing comes before padding, so that a long thin image never becomes a huge square.
     rows, columns = (max(1, round(side * size / max(pixels.shape[:2]))) for side in pixels.shape[:2])
-    if (rows, columns) != pixels.shape[:2]:
-        planes = (Image.fromarray(plane) for plane in np.moveaxis(pixels, 2, 0))
-        pixels = np.dstack([np.asarray(p.resize((columns, rows), Image.Resampling.BILINEAR)) for p in planes])
+    pixels = resized(pixels, rows, columns)
     square = np.zeros((size, size, channels), np.float32)
     top, left = (size - rows) // 2, (size - columns) // 2
     square[top : top + rows, left : left + columns] = pixels
     return square
+
+
+def resized(pixels: NDArray[np.float32], rows: int, columns: int) -> NDArray[np.float32]:
+    if (rows, columns) == pixels.shape[:2]:
+        return pixels
+    planes = (Image.fromarray(plane) for plane in np.moveaxis(pixels, 2, 0))
+    return np.dstack([np.asarray(p.resize((columns, rows), Image.Resampling.BILINEAR)) for p in planes])
+
+
+def with_square_pixels(
+    pixels: NDArray[np.float32], spacing: tuple[float, float], path: Path
+) -> NDArray[np.float32]:
+    """Stretch the coarser axis to the spacing of the finer."""
+    if max(spacing) > MOST_ELONGATED * min(spacing):
+        raise InputError(
+            f"{path} says that its pixels measure {spacing[0]:g} by {spacing[1]:g}, which is implausible. "
+            "Correct its spacing."
+        )
+    rows, columns = (
+        round(side * step / min(spacing)) for side, step in zip(pixels.shape[:2], spacing, strict=True)
+    )
+    check_pixels(f"{path}, with square pixels,", rows, columns)
+    return resized(pixels, rows, columns)
+
+
+def without_repeated_grey(pixels: NDArray[np.float32]) -> NDArray[np.float32]:
+    """Grey that is stored as RGB becomes one channel."""
+    return pixels[..., :1] if pixels.shape[2] == 3 and (pixels == pixels[..., :1]).all() else pixels
 
 
 def with_channel_axis(image: ArrayLike) -> NDArray[np.float32]:

@@ -2,15 +2,14 @@
 
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from qsurv_jax._base.errors import InputError
 from qsurv_jax.images.checks import PathLike, check_voxels, existing, reading
-from qsurv_jax.images.geometry import Volume
-from qsurv_jax.images.readers import is_nifti
+from qsurv_jax.images.formats import is_nifti
+from qsurv_jax.images.geometry import Value, Volume
 
 
 @dataclass(frozen=True, eq=False)
@@ -124,7 +123,9 @@ def _paint(
         slices[index] |= _sample(plane, to_plane, slices.shape[1:])
 
 
-def _sample(labels: NDArray[Any], to_labels: NDArray[np.floating], shape: tuple[int, ...]) -> NDArray[Any]:
+def _sample(
+    labels: NDArray[Value], to_labels: NDArray[np.floating], shape: tuple[int, ...]
+) -> NDArray[Value]:
     """The nearest label to each point of a grid, and zero outside."""
     if labels.shape == shape and np.allclose(to_labels, np.eye(len(to_labels)), rtol=0, atol=1e-4):
         return labels

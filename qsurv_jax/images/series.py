@@ -64,33 +64,59 @@ def by_position(slices: list[Slice], where: str) -> tuple[list[Slice], NDArray[n
     return [slices[index] for index in order], affines[order]
 
 
-def series_volume(slices: list[Slice], where: str) -> Volume:
-    slices, affines = by_position(slices, where)
+class Grid(NamedTuple):
+    """Even steps from a stack's first slice to its last, and the `heights` of the slices themselves."""
+
+    steps: int
+    affine: NDArray[np.float64]
+    heights: NDArray[np.float64]
+    is_even: bool
+
+
+def _grid(slices: list[Slice], affines: NDArray[np.float64], where: str) -> Grid:
     first, affine = slices[0].dataset, affines[0].copy()
-    if first.get("SamplesPerPixel", 1) != 1:
-        raise InputError(f"{where} is in colour, and a volume is grey. Read its files as single images.")
     heights = (affines[:, :3, 3] - affine[:3, 3]) @ affine[:3, 0]
     count = len(slices)
     even = np.allclose(heights, np.linspace(0, heights[-1], count), rtol=0, atol=0.1 * heights[-1] / count)
     if not even:
         count = round(heights[-1] / np.median(np.diff(heights))) + 1
     check_voxels(where, max(count, len(slices)) * first.Rows * first.Columns)
+    if count > 1:  # From the positions rather than the normal, since a tilted gantry shears the stack.
+        affine[:3, 0] = (affines[-1, :3, 3] - affine[:3, 3]) / (count - 1)
+    else:
+        affine[:3, 0] *= dicom.frame_thickness(first, 0) or 1
+    return Grid(count, affine, heights, even)
+
+
+def on_even_grid(slices: list[Slice], where: str) -> tuple[list[Slice], NDArray[np.float64]]:
+    """The nearest slice to each step of an even grid, and that grid's affine."""
+    slices, affines = by_position(slices, where)
+    count, affine, heights, _ = _grid(slices, affines, where)
+    return [slices[index] for index in np.rint(_places(heights, count)).astype(int)], affine
+
+
+def _places(heights: NDArray[np.float64], count: int) -> NDArray[np.float64]:
+    """Where each of `count` even steps falls among the slices."""
+    return np.interp(np.linspace(0, heights[-1], count), heights, np.arange(len(heights)))
+
+
+def series_volume(slices: list[Slice], where: str) -> Volume:
+    slices, affines = by_position(slices, where)
+    first = slices[0].dataset
+    if first.get("SamplesPerPixel", 1) != 1:
+        raise InputError(f"{where} is in colour, and a volume is grey. Read its files as single images.")
+    count, affine, heights, even = _grid(slices, affines, where)
 
     values = np.empty((len(slices), first.Rows, first.Columns), np.float32)
     for index, (path, dataset, frame) in enumerate(slices):
         with reading(path):
-            values[index] = dicom.physical_frame(dataset, frame)
+            values[index] = dicom.physical_values(dicom.stored_frame(dataset, frame), dataset, frame)
         if dicom.frame_count(dataset) == 1:
             dataset.pop("PixelData", None)  # Or the series would be held twice.
     if not even:
         message = f"The slices of {where} are unevenly spaced or some are missing; interpolated to {count}."
         warnings.warn(message, DataWarning, stacklevel=3)
         values = _evenly_spaced(values, heights, count)
-
-    if count > 1:  # From the positions rather than the normal, since a tilted gantry shears the stack.
-        affine[:3, 0] = (affines[-1, :3, 3] - affine[:3, 3]) / (count - 1)
-    else:
-        affine[:3, 0] *= dicom.frame_thickness(first, 0) or 1
     return Volume(*canonical(values, affine), str(first.get("FrameOfReferenceUID") or ""))
 
 
@@ -98,8 +124,7 @@ def _evenly_spaced(
     values: NDArray[np.float32], heights: NDArray[np.float64], count: int
 ) -> NDArray[np.float32]:
     result = np.empty((count, *values.shape[1:]), np.float32)
-    places = np.interp(np.linspace(0, heights[-1], count), heights, np.arange(len(heights)))
-    for index, place in enumerate(places):
+    for index, place in enumerate(_places(heights, count)):
         below = min(int(place), len(values) - 2)
         result[index] = values[below] + (place - below) * (values[below + 1] - values[below])
     return result

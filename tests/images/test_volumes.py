@@ -6,6 +6,7 @@ import numpy as np
 import pydicom
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy.ndimage import zoom
 
 import qsurv_jax as qs
 from qsurv_jax.images import Volume, read_image, read_segmentation, read_volume
@@ -30,6 +31,13 @@ def stored_forms(values):
         )
 
 
+def tall(plane):
+    """Over its own range, with rows 2 mm apart drawn at the columns' 0.5 mm."""
+    return zoom((plane - plane.min()) / np.ptp(plane), (4, 1), order=1, mode="nearest", grid_mode=True)[
+        ..., None
+    ]
+
+
 def write_nifti(path, values, affine=AFFINE):
     nibabel.save(nibabel.Nifti1Image(values, np.diag([-1, -1, 1, 1]) @ affine), path)
     return path
@@ -41,9 +49,7 @@ def test_every_nifti_orientation_gives_one_volume_and_one_slice(tmp_path):
         volume = read_volume(path)
         assert_array_equal(volume.values, VALUES)
         assert_allclose(volume.affine, AFFINE)
-        assert_allclose(
-            read_image(path)[..., 0], (VALUES[2] - VALUES[2].min()) / np.ptp(VALUES[2]), atol=1e-6
-        )
+        assert_allclose(read_image(path), tall(VALUES[2]), atol=1e-6)
 
 
 def test_dicom_orientations_give_the_same_volume(tmp_path, write_series):
@@ -103,7 +109,7 @@ def test_unusable_nifti_is_refused(tmp_path):
 
 def test_flat_and_padded_nifti_shapes(tmp_path):
     assert read_image(write_nifti(tmp_path / "a.nii", VALUES[0], np.eye(4))).shape == (7, 5, 1)
-    assert read_image(write_nifti(tmp_path / "a.nii", VALUES[..., None])).shape == (5, 7, 1)
+    assert read_image(write_nifti(tmp_path / "a.nii", VALUES[..., None])).shape == (20, 7, 1)
 
 
 def test_a_cropped_and_turned_mask_is_placed_by_position(tmp_path):
