@@ -11,12 +11,8 @@ from numpy.typing import NDArray
 
 from qsurv_jax._base.arrays import Floats, Mask
 from qsurv_jax._base.errors import InputError, first_few, suggestion
+from qsurv_jax.data.reading.absences import MISSING, NO_NUMBER, REASONS, is_reason, nan_for, tags
 
-MISSING = frozenset(
-    {"", ".", "?", "na", "n/a", "n.a.", "nan", "nat", "null", "<na>", "#n/a", "#na", "#null!", "\\n"}
-)
-# Among numbers these mean "no value". Among words they are categories: a negative test, no treatment.
-NO_NUMBER = frozenset({"none", "-", "--", "\N{EN DASH}", "\N{EM DASH}"})
 PLAIN_NUMBERS = "Write plain numbers there; a file's decimal mark is set with `decimal=` / `--decimal`."
 
 
@@ -142,6 +138,10 @@ def distinct(column: pd.Series) -> tuple[NDArray[np.intp], list[Any]]:
 def labels(column: pd.Series) -> tuple[NDArray[np.intp], list[str]]:
     """Each row's place among the column's labels (-1 if missing), and those labels, sorted."""
     codes, cells = distinct(column)
+    if column.dtype == np.float64 and ((reasons := tags(column.to_numpy())) >= 0).any():
+        found, places = np.unique(reasons[reasons >= 0], return_inverse=True)
+        codes[reasons >= 0] = len(cells) + places
+        cells += [REASONS[number] for number in found]
     spelled = [label(cell) for cell in cells]
     names = sorted(set(spelled), key=lambda name: (name.casefold(), name))
     place = {name: at for at, name in enumerate(names)}
@@ -162,13 +162,28 @@ def numbers(column: pd.Series) -> tuple[Floats, Mask]:
     parsed = np.array([*map(parse_number, texts), np.nan])
     words = np.isnan(parsed)
     words[-1] = False
-    words[words] = [texts[at].lower() not in NO_NUMBER for at in np.flatnonzero(words)]
+    for at in np.flatnonzero(words):
+        if means_no_number(texts[at]):
+            parsed[at], words[at] = nan_for(texts[at]), False
     return parsed[codes], words[codes]
 
 
-def finite_numbers(
-    column: pd.Series,
-) -> Floats:
+def means_no_number(text: str) -> bool:
+    """Whether a cell among numbers says that there is none: "NA", a dash, "unknown", "[Not Available]"."""
+    spelling = text.strip().lower()
+    return spelling in MISSING or spelling in NO_NUMBER or is_reason(spelling)
+
+
+def lacks_value(column: pd.Series) -> Mask:
+    """The rows that are empty or say that their value is unknown, in a column of any type.
+
+    "None" and dashes are not among them, since they may be answers.
+    """
+    codes, cells = distinct(column)
+    return np.array([*(isinstance(cell, str) and is_reason(cell) for cell in cells), True])[codes]
+
+
+def finite_numbers(column: pd.Series) -> Floats:
     """The column as numbers, NaN if missing. Words and infinities are refused."""
     values, words = numbers(column)
     refuse(column, words, "should hold numbers but has text", PLAIN_NUMBERS)

@@ -12,7 +12,8 @@ import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from qsurv_jax._base.errors import DataWarning, InputError, first_few
-from qsurv_jax.data.reading.cells import MISSING, fold, tidy
+from qsurv_jax.data.reading.absences import MISSING
+from qsurv_jax.data.reading.cells import fold, tidy
 from qsurv_jax.data.reading.numerals import NUMERAL, typed_columns
 
 HEAD_ROWS = 200  # how far down the header and the separator are looked for

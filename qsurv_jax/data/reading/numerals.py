@@ -8,7 +8,7 @@ import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from qsurv_jax._base.errors import InputError
-from qsurv_jax.data.reading.cells import MISSING, NO_NUMBER
+from qsurv_jax.data.reading.absences import MISSING, NO_NUMBER, REASONS, tagged
 
 _GAPS = "' \N{NO-BREAK SPACE}\N{NARROW NO-BREAK SPACE}\N{THIN SPACE}\N{RIGHT SINGLE QUOTATION MARK}"
 _SIGN = "[-+\N{MINUS SIGN}]?"
@@ -58,12 +58,28 @@ def typed_columns(
                     "the decimals or group thousands. Give the decimal mark with `decimal=` / `--decimal`."
                 )
         typed[name] = _parse(text, mark or ".")
+    for name in marks:
+        if typed[name].null_count > columns[name].null_count:
+            typed[name] = _with_reasons(typed[name], columns[name])
     return typed
+
+
+def _with_reasons(typed: pa.ChunkedArray, text: pa.ChunkedArray) -> pa.ChunkedArray:
+    """Put back why values are missing: as words among text, and as tagged NaNs among numbers."""
+    numbers = pc.index_in(pc.ascii_lower(text), pa.array(REASONS))
+    if numbers.null_count == len(numbers):
+        return typed
+    if typed.null_count == len(typed):  # no number shows that the column is one of numbers
+        return _without(text, MISSING)
+    if pa.types.is_string(typed.type):
+        return pc.if_else(numbers.is_valid(), text, typed)
+    nans = pa.array(tagged(numbers.fill_null(0).to_numpy()))
+    return pc.if_else(numbers.is_valid(), nans, typed.cast(pa.float64(), safe=False))
 
 
 def _examine(column: pa.ChunkedArray) -> tuple[pa.ChunkedArray, str]:
     """The column with missing values null, and the decimal marks under which all of it is numbers."""
-    absent = MISSING | NO_NUMBER
+    absent = MISSING | NO_NUMBER | frozenset(REASONS)
     probe = _without(column[:PROBE], absent)
     if any(_matches(probe, form) for form in FORMS.values()):
         floats = _cast(column, pa.float64())

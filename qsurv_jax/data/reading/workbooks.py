@@ -14,7 +14,8 @@ import pyarrow as pa
 
 from qsurv_jax._base.errors import InputError, first_few, suggestion
 from qsurv_jax._base.limits import check_limit
-from qsurv_jax.data.reading.cells import MISSING, NO_NUMBER, fold
+from qsurv_jax.data.reading.absences import nan_for
+from qsurv_jax.data.reading.cells import fold, means_no_number
 from qsurv_jax.data.reading.grid import HEAD_ROWS, Grid, Row, count_numbers, filled, find_header
 
 XLSX, XLS = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
@@ -99,12 +100,15 @@ def _head(rows: Iterable[tuple[int, list[Any]]]) -> list[Row]:
 
 def _column(cells: list[Any]) -> pa.ChunkedArray:
     """Numbers stay numbers, since they have no decimal mark to doubt. All else is read as in a CSV file."""
-    absent = MISSING | NO_NUMBER
     others = (cell for cell in cells if type(cell) not in (int, float))
-    if any(type(cell) is float for cell in cells) and all(fold(_text(cell)) in absent for cell in others):
-        values = [float(cell) if type(cell) in (int, float) else None for cell in cells]
+    if any(type(cell) is float for cell in cells) and all(means_no_number(_text(cell)) for cell in others):
+        values = [float(cell) if type(cell) in (int, float) else _absent(cell) for cell in cells]
         return pa.chunked_array([values], pa.float64())
     return pa.chunked_array([[_text(cell) for cell in cells]], pa.string())
+
+
+def _absent(cell: Any) -> float | None:
+    return nan_for(text) if (text := _text(cell).strip()) else None
 
 
 def _text(cell: Any) -> str:
