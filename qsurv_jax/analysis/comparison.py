@@ -3,15 +3,17 @@
 import warnings
 from collections.abc import Hashable, Iterable
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import pandas as pd
 from numpy.typing import ArrayLike
 
 from qsurv_jax._base.errors import InputError, TrainingWarning, check_choice
 from qsurv_jax.classical.reference import REFERENCES, fit_reference
-from qsurv_jax.data.encoding.cohort import Cohort, outcome_columns
-from qsurv_jax.data.reading.cells import find_columns
+from qsurv_jax.data.encoding.cautions import Caution
+from qsurv_jax.data.encoding.cohort import Cohort
+from qsurv_jax.data.encoding.keywords import TableCall
+from qsurv_jax.data.encoding.ranges import RangeWarning
 from qsurv_jax.fitting.fits import fit_many
 from qsurv_jax.fitting.options import KEYWORDS
 from qsurv_jax.methods import METHODS
@@ -71,11 +73,13 @@ def compare(
         if keyword in REFUSED and fit_keywords[keyword] is not None:
             raise InputError(f"`compare` takes no `{keyword}`. {REFUSED[keyword]}")
 
-    cohort = Cohort.read(frame, outcome_columns({"time": time, "event": event} | fit_keywords))
+    cohort = Cohort.from_keywords(
+        cast(TableCall, {"frame": frame, "time": time, "event": event} | fit_keywords)
+    )
     check_one_event_each(cohort.outcome, cohort.columns)
     # The outcome's coding comes from the whole table, since a fold may lack one of its labels.
-    shared = cohort.outcome_keywords | _covariates(cohort, fit_keywords)
-    tally = fit_keywords.get("image") is None and cohort.is_tally(cohort.features(shared["features"]))
+    shared = cohort.table_keywords()
+    tally = cohort.inputs is None and cohort.is_tally(shared["features"])
     trains, tests = zip(*cohort.folds(folds, seed, tally=tally), strict=True)
     calls = [
         fit_keywords
@@ -85,13 +89,20 @@ def compare(
         for name in names
         for at, train in enumerate(trains)
     ]
-    references = {name: [fit_reference(trains[0], method=name, **shared)] for name in REFERENCES}
-    with warnings.catch_warnings(action="ignore", category=TrainingWarning):  # The first fold's will do.
-        for name, fits in references.items():
-            fits += [fit_reference(each, method=name, **shared) for each in trains[1:]]
-    fitted = fit_many(calls, progress=progress) if calls else []
-    models: dict[str, Any] = {name: fitted[at * folds : (at + 1) * folds] for at, name in enumerate(names)}
-    table = score(models | references, tests, request, baseline="penalised-cox", progress=progress).paired()
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", Caution)  # The whole table's have been given.
+        warnings.simplefilter("ignore", RangeWarning)  # Some fold has to hold each extreme.
+        references = {name: [fit_reference(trains[0], method=name, **shared)] for name in REFERENCES}
+        with warnings.catch_warnings(action="ignore", category=TrainingWarning):  # The first fold's will do.
+            for name, fits in references.items():
+                fits += [fit_reference(each, method=name, **shared) for each in trains[1:]]
+        fitted = fit_many(calls, progress=progress) if calls else []
+        models: dict[str, Any] = {
+            name: fitted[at * folds : (at + 1) * folds] for at, name in enumerate(names)
+        }
+        table = score(
+            models | references, tests, request, baseline="penalised-cox", progress=progress
+        ).paired()
     return table[~table.index.get_level_values("metric").isin(["d_calibration", "harrell_c"])]
 
 
@@ -100,18 +111,6 @@ def _networks(methods: Iterable[str]) -> list[str]:
     for name in names:
         check_choice("method", name, [*METHODS, *REFERENCES])
     return [name for name in names if name not in REFERENCES]
-
-
-def _covariates(cohort: Cohort, keywords: dict[str, Any]) -> dict[str, Any]:
-    """The same tabular covariates for every model, as lists that can be read more than once."""
-    frame, features, image = cohort.frames[0], keywords.get("features"), keywords.get("image")
-    if features is None:
-        taken = find_columns(
-            frame, dict.fromkeys([*cohort.columns.names, *([] if image is None else [image])])
-        )
-        features = [name for name in frame.columns if name not in taken]
-    given = {"features": features, "categorical": keywords.get("categorical", ())}
-    return {key: [names] if isinstance(names, str) else list(names) for key, names in given.items()}
 
 
 def _folder(keywords: dict[str, Any], method: str, fold: int) -> dict[str, Any]:

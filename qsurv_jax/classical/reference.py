@@ -3,7 +3,7 @@
 import warnings
 from collections.abc import Hashable, Iterable, Iterator
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar, cast
 
 import numpy as np
 import pandas as pd
@@ -18,10 +18,11 @@ from qsurv_jax.classical.partial_likelihood import PartialLikelihood
 from qsurv_jax.classical.penalised_cox import PenalisedFit, fit_penalised, left_out_risks
 from qsurv_jax.classical.ratios import Contrast, Evidence, contrasts
 from qsurv_jax.classical.terms import Terms
-from qsurv_jax.data.encoding.cohort import OUTCOME_KEYWORDS, Cohort, outcome_columns, scaled_outcome
+from qsurv_jax.data.encoding.cohort import Cohort, scaled_outcome
 from qsurv_jax.data.encoding.encoder import Encoder
+from qsurv_jax.data.encoding.keywords import TableCall, TableKeywords
 from qsurv_jax.data.encoding.scaling import typical_range
-from qsurv_jax.data.reading.cells import find_columns, finite_numbers
+from qsurv_jax.data.reading.cells import find_columns
 from qsurv_jax.metrics.curves import warn_if_emptied
 from qsurv_jax.metrics.life_table import LifeTable
 from qsurv_jax.models.base import Predictor
@@ -41,6 +42,8 @@ class Reference(Predictor):
     Attributes:
         method: That of the fit.
     """
+
+    uses_jax: ClassVar[bool] = False
 
     method: str
     _knots: Floats
@@ -95,7 +98,7 @@ def fit_reference(
     method: str = "cox",
     features: Iterable[Hashable] | None = None,
     categorical: Iterable[Hashable] = (),
-    **outcome: Any,
+    **keywords: Any,
 ) -> Reference:
     """Fit a Cox model or Kaplan-Meier's curve. It predicts and evaluates as a `Model` does.
 
@@ -106,14 +109,15 @@ def fit_reference(
         method: `cox` is the textbook model: linear in the covariates, with Breslow's rule for ties.
             `penalised-cox` is the fair rival of a network: it has the network's transforms, a spline for
             each number, and penalties chosen by the marginal likelihood. `kaplan-meier` has no covariates.
-        outcome: The keywords of `fit` that describe the outcome, such as `entry`, `weight` and `causes`.
+        keywords: Those of `fit` that say how the table is read, such as `entry`, `causes` and `where`.
     """
     check_choice("reference method", method, REFERENCES)
-    for name in outcome:
-        check_choice("keyword", name, OUTCOME_KEYWORDS)
-    cohort = Cohort.read(frame, outcome_columns({"time": time, "event": event} | outcome))
+    for name in keywords:
+        check_choice("keyword", name, TableKeywords.__annotations__)
+    named = {"frame": frame, "time": time, "event": event, "features": features}
+    cohort = Cohort.from_keywords(cast(TableCall, named | keywords))
     penalised = method == "penalised-cox"
-    covariates, codes = ([], []) if method == "kaplan-meier" else (cohort.features(features), categorical)
+    covariates, codes = ([], []) if method == "kaplan-meier" else (cohort.covariates(), categorical)
     encoder = cohort.encoder(covariates, codes, "power" if penalised else "standard")
     x, max_time = encoder.transform(cohort.frames[0]), float(cohort.outcome.time.max())
     weight = evidence_weights(cohort.outcome, cohort.weighting)
@@ -140,9 +144,9 @@ def fit_reference(
         steps = [(point.likelihood.times, np.exp(np.minimum(point.log_jumps, 500))) for point in points]
         baseline = np.column_stack([piece_sums(*each, knots) for each in steps])
 
-    grouped = cohort.columns.subject is not None or cohort.columns.weight is not None
+    grouped = cohort.is_grouped or cohort.columns.weight is not None
     evidence = Evidence(x, terms, scaled, cohort.weighting if grouped else None)
-    shared = Schema(cohort.columns, encoder), cohort.follow_up, max_time
+    shared = Schema(cohort.columns, encoder, reading=cohort.reading), cohort.follow_up, max_time
     changes = list(_contrasts(encoder, cohort, penalised))
     return Reference(*shared, method, knots, baseline, centre, tuple(fits), evidence, changes)
 
@@ -173,6 +177,6 @@ def _contrasts(encoder: Encoder, cohort: Cohort, quartiles: bool) -> Iterator[tu
     for column, name in zip(encoder.columns, find_columns(frame, encoder.features), strict=True):
         ends = None
         if quartiles and column.kind == "numeric":
-            ends = typical_range(finite_numbers(frame[name]), cohort.outcome.weight)
+            ends = typical_range(column.numbers(frame[name]), cohort.outcome.weight)
         yield from ((start, contrast) for contrast in contrasts(column, ends))
         start += column.width

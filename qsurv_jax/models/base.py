@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Iterator
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
@@ -35,6 +35,8 @@ class Predictor(ABC):
         outcome: Of the rows that were fitted.
         max_time: The largest time among those rows.
     """
+
+    uses_jax: ClassVar[bool] = True
 
     schema: Schema
     outcome: Outcome

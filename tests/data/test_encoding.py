@@ -63,6 +63,7 @@ def test_the_unit_does_not_matter(scaling, unit):
 @pytest.mark.parametrize(
     "values", [[1, 2, 4.5], [-1.7e308, 0, 1.7e308], [0] * 999 + [1], [1, 2, 3, 4, 1e300]]
 )
+@pytest.mark.filterwarnings("ignore:Some values lie far outside")
 def test_far_out_values_stay_finite_and_ordered(scaling, values):
     x = fit(values, scaling=scaling).transform(table([-1.7e308, -1e30, 0, 1e30, 1.7e308]))[:, 0]
     assert np.isfinite(x).all() and (np.diff(x) >= 0).all() and x[0] < x[-1]

@@ -16,22 +16,45 @@ from qsurv_jax._base.arrays import Mask
 from qsurv_jax._base.errors import DataWarning, InputError, first_few
 from qsurv_jax._base.outcome import Outcome, joined
 from qsurv_jax._base.weighting import Weighting, expand_counts, meaning
+from qsurv_jax.data.encoding.cautions import Caution, doubt_of_coding, doubt_of_rows, refuse_standard_mistakes
+from qsurv_jax.data.encoding.codes import doubt_of_sentinels
 from qsurv_jax.data.encoding.encoder import Encoder
 from qsurv_jax.data.encoding.keywords import TableCall
 from qsurv_jax.data.encoding.outcomes import OutcomeColumns
+from qsurv_jax.data.encoding.repeats import Repeats, find_repeats, shared_subjects
+from qsurv_jax.data.encoding.rows import as_far_as_present, chosen_rows
+from qsurv_jax.data.encoding.selection import several
 from qsurv_jax.data.encoding.splits import assign_folds
-from qsurv_jax.data.reading.cells import find_columns
+from qsurv_jax.data.reading.cells import find_column, find_columns, labels
 
 OUTCOME_KEYWORDS = tuple(field.name for field in fields(OutcomeColumns))
 MOST_DEALT = 2_000_000
 
 
-def check_frame(frame: Any, name: str = "frame") -> None:
+def as_frame(frame: object, name: str = "frame") -> pd.DataFrame:
+    """A pandas DataFrame as it is; a Polars or Arrow table as one."""
+    converted: Any = frame
     if not isinstance(frame, pd.DataFrame):
+        if type(frame).__name__ == "LazyFrame":
+            converted = converted.collect()
+        if hasattr(converted, "to_pandas"):
+            try:
+                converted = converted.to_pandas()
+            except ImportError:  # Polars converts through pyarrow.
+                converted = pd.DataFrame(converted.to_dict(as_series=False))
+    if not isinstance(converted, pd.DataFrame):
         hint = (
             "For one row, use `frame.iloc[[i]]`." if isinstance(frame, pd.Series) else "See `qs.read_table`."
         )
-        raise InputError(f"`{name}` must be a pandas DataFrame, not {type(frame).__name__}. {hint}")
+        raise InputError(
+            f"`{name}` must be a pandas DataFrame, or a Polars or Arrow table, not "
+            f"{type(frame).__name__}. {hint}"
+        )
+    return converted
+
+
+def check_frame(frame: object, name: str = "frame") -> None:
+    as_frame(frame, name)
 
 
 def outcome_columns(keywords: Mapping[str, Any]) -> OutcomeColumns:
@@ -63,10 +86,12 @@ class Cohort:
     """The rows to learn from, followed by any that the user set aside for validation.
 
     Attributes:
-        frames: The training frame, then the validation frame if there is one. Rows of weight zero are gone.
+        frames: The rows that count: of the training frame, then of the validation frame if there is one.
         outcome: Of the frames' rows together.
         reading: How the training frame's outcome was read, in words.
         keywords: Those of the call.
+        identifier: The column that showed rows to repeat, if the user named no `subject`.
+        repeats: The warning, if subjects seem to repeat. `outcome` then groups their rows.
     """
 
     frames: tuple[pd.DataFrame, ...]
@@ -74,16 +99,31 @@ class Cohort:
     outcome: Outcome
     reading: str
     keywords: TableCall = field(default_factory=TableCall)
+    identifier: Hashable | None = None
+    repeats: str = ""
 
     @classmethod
     def from_keywords(cls, keywords: TableCall) -> Self:
-        cohort = cls.read(keywords["frame"], outcome_columns(keywords), keywords.get("validation"))
+        cohort = cls.read(
+            keywords["frame"],
+            outcome_columns(keywords),
+            keywords.get("validation"),
+            take_bounds=bool(keywords.get("take_bounds")),
+        )
         return replace(cohort, keywords=keywords)
+
+    @property
+    def inputs(self) -> Hashable | None:
+        """The call's column of images or other arrays, if any."""
+        inputs = self.keywords.get("inputs")
+        return self.keywords.get("image") if inputs is None else inputs
 
     def covariates(self) -> list[Hashable]:
         """The columns that the call offers as covariates."""
         keywords: Mapping[str, Any] = self.keywords
-        return self.features(keywords.get("features"), keywords.get("inputs", keywords.get("image")))
+        excluded = [] if keywords.get("exclude") is None else several(keywords["exclude"])
+        excluded = find_columns(self.frames[0], dict.fromkeys(excluded))
+        return [name for name in self.features(keywords.get("features"), self.inputs) if name not in excluded]
 
     def fit_encoder(self, scaling: str) -> Encoder:
         """The encoder of `covariates`."""
@@ -92,26 +132,41 @@ class Cohort:
 
     @classmethod
     def read(
-        cls, frame: pd.DataFrame, columns: OutcomeColumns, validation: pd.DataFrame | None = None
+        cls,
+        frame: pd.DataFrame,
+        columns: OutcomeColumns,
+        validation: pd.DataFrame | None = None,
+        *,
+        take_bounds: bool = False,
     ) -> Self:
-        check_frame(frame)
+        frame, _, notes = chosen_rows(as_frame(frame), columns, take_bounds=take_bounds)
+        find_columns(frame, dict.fromkeys(name for name, _ in columns.missing if name is not None))
+        refuse_standard_mistakes(frame, columns)
         outcome = columns.read(frame)
         _check_events(outcome, columns)
-        if doubt := doubt_of_counts(frame, columns, outcome):
-            warnings.warn(doubt, DataWarning, stacklevel=3)
+        repeats = find_repeats(frame, columns, outcome)
+        doubt = _warn_of_doubts(frame, columns, repeats)
         columns = columns.pinned(frame)
-        parts = [(frame, outcome)]
+        parts = [(frame, repeats.outcome)]
         if validation is not None:
-            check_frame(validation, "validation")
-            _check_apart(frame, validation, columns)
-            parts.append((validation, columns.read(validation)))
+            validation = as_frame(validation, "validation")
+            chosen = chosen_rows(validation, as_far_as_present(validation, columns), take_bounds=take_bounds)
+            notes += [f"For validation, {note}" for note in chosen.notes]
+            _check_apart(frame, chosen.frame, columns)
+            parts.append((chosen.frame, columns.read(chosen.frame)))
         parts = [(f, o) if o.weight.all() else (f[o.weight > 0], o[o.weight > 0]) for f, o in parts]
         frames, outcomes = zip(*parts, strict=True)
-        return cls(frames, columns, joined(outcomes), columns.describe(frame))
+        reading = " ".join([*notes, columns.describe(frame)])
+        return cls(frames, columns, joined(outcomes), reading, identifier=repeats.identifier, repeats=doubt)
 
     @property
     def weighting(self) -> Weighting:
         return meaning(self.outcome, self.columns.weighting)
+
+    @property
+    def is_grouped(self) -> bool:
+        """Whether rows belong to subjects, by the user's word or by the look of them."""
+        return self.columns.subject is not None or self.outcome.subject.max() + 1 < len(self.outcome)
 
     @property
     def causes(self) -> int:
@@ -122,11 +177,16 @@ class Cohort:
         """The outcome as the metrics take it."""
         return as_follow_up(self.outcome, self.columns)
 
-    @property
-    def outcome_keywords(self) -> dict[str, Any]:
+    def table_keywords(self) -> dict[str, Any]:
         """Those of `fit`, with all that the whole table settled, for fits on a part of it."""
         sampled = self.columns.weight is not None and self.weighting == "sampling"
-        return vars(self.columns) | ({"weighting": "sampling"} if sampled else {})
+        covariates = {
+            "features": self.covariates(),
+            "categorical": several(self.keywords.get("categorical", ())),
+            "take_bounds": bool(self.keywords.get("take_bounds")),
+            "exclude": None,
+        }
+        return vars(self.columns) | covariates | ({"weighting": "sampling"} if sampled else {})
 
     def is_tally(self, features: list[Hashable]) -> bool:
         """Whether a row stands for several subjects, who may go to different sides of a split.
@@ -135,7 +195,7 @@ class Cohort:
         apart, a copy on each side of a split would let a model pass by remembering it.
         """
         columns, frame = self.columns, self.frames[0]
-        if self.weighting != "counts" or self.outcome.weight.max() == 1 or columns.subject is not None:
+        if self.weighting != "counts" or self.outcome.weight.max() == 1 or self.is_grouped:
             return False
         return columns.weighting == "counts" or not features or frame.duplicated(features).mean() >= 0.5
 
@@ -176,6 +236,9 @@ class Cohort:
         frame = self.frames[0]
         taken = find_columns(frame, [*dict.fromkeys(self.columns.names), *([] if image is None else [image])])
         if features is None:
+            filters = [find_column(frame, condition.column) for condition in self.columns.where]
+            taken += [name for name in filters if len(labels(frame[name])[1]) < 2]
+            taken += [] if self.identifier is None else [self.identifier]
             features = [name for name in frame.columns if name not in taken]
         features = find_columns(frame, [features] if isinstance(features, str) else features)
         known_later = find_columns(frame, dict.fromkeys([self.columns.time, self.columns.event]))
@@ -189,7 +252,21 @@ class Cohort:
         """Fit the encoder, on the training frame alone."""
         frame = self.frames[0]
         outcome = self.outcome[: len(frame)]
-        return Encoder.fit(frame, features, categorical=categorical, outcome=outcome, scaling=scaling)
+        if self.identifier in features and frame[self.identifier].dtype.kind == "O":
+            # Its labels would be stored with the model, and shown in reports.
+            features = [name for name in features if name != self.identifier]
+            message = f"Column {self.identifier!r} was dropped: it looks like an identifier."
+            warnings.warn(message, DataWarning, stacklevel=3)
+        encoder = Encoder.fit(
+            frame,
+            features,
+            categorical=categorical,
+            outcome=outcome,
+            scaling=scaling,
+            missing=self.columns.missing,
+            take_bounds=bool(self.keywords.get("take_bounds")),
+        )
+        return replace(encoder, repeats=self.repeats)
 
 
 def doubt_of_counts(frame: pd.DataFrame, columns: OutcomeColumns, outcome: Outcome) -> str:
@@ -209,8 +286,9 @@ def doubt_of_counts(frame: pd.DataFrame, columns: OutcomeColumns, outcome: Outco
 
 
 def as_follow_up(outcome: Outcome, columns: OutcomeColumns) -> Outcome:
-    """Without `entry`, a subject's rows are not one path: each is followed from zero, on its own."""
-    return outcome if columns.entry is not None else replace(outcome, subject=None)  # type: ignore[arg-type]
+    """Only with `entry` and `subject` are a subject's rows one path. Otherwise each stands alone."""
+    is_path = columns.entry is not None and columns.subject is not None
+    return outcome if is_path else replace(outcome, subject=None)  # type: ignore[arg-type]
 
 
 def scaled_outcome(outcome: Outcome, max_time: float) -> Outcome:
@@ -245,3 +323,26 @@ def _check_apart(frame: pd.DataFrame, validation: pd.DataFrame, columns: Outcome
                 f"Column {columns.subject!r}: subjects {first_few(both)} are in both the training and the "
                 "validation rows. Keep each subject's rows together, as `qs.assign_folds` does."
             )
+    elif shared := shared_subjects(validation, frame).sum():
+        warnings.warn(
+            f"By their identifier, {shared:,} of the validation rows are of subjects in the training rows, "
+            "so they are not held out. Keep each subject's rows on one side.",
+            Caution,
+            stacklevel=4,
+        )
+
+
+def _warn_of_doubts(frame: pd.DataFrame, columns: OutcomeColumns, repeats: Repeats) -> str:
+    """Warn of all that is doubtful in the outcome, and return the doubt of the rows."""
+    doubts = [doubt_of_counts(frame, columns, repeats.outcome)]
+    if columns.start is None:
+        doubts.append(doubt_of_sentinels(columns.time, repeats.outcome.time))
+    for condition in columns.where:
+        if absent := condition.absent(columns.column(frame, condition.column)):
+            doubts.append(f"Of {condition} in `where=` / `--where`, no row has {first_few(absent)}.")
+    for doubt in filter(None, doubts):
+        warnings.warn(doubt, DataWarning, stacklevel=4)
+    of_rows = doubt_of_rows(frame, columns, repeats)
+    for doubt in filter(None, [doubt_of_coding(columns), of_rows]):
+        warnings.warn(doubt, Caution, stacklevel=4)
+    return of_rows

@@ -4,7 +4,7 @@ import re
 import warnings
 from collections import Counter
 from collections.abc import Hashable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal
 
 import numpy as np
@@ -14,7 +14,10 @@ from numpy.typing import NDArray
 from qsurv_jax._base.arrays import Floats, Mask
 from qsurv_jax._base.errors import DataWarning, first_few
 from qsurv_jax._base.limits import check_limit
+from qsurv_jax.data.encoding.codes import TAKE_BOUNDS, bound, with_bounds_taken, without_codes
 from qsurv_jax.data.encoding.dates import holds_dates
+from qsurv_jax.data.encoding.names import names_identifier, names_subject
+from qsurv_jax.data.encoding.ranges import Range, fit_range
 from qsurv_jax.data.encoding.scaling import (
     Power,
     fit_power,
@@ -26,7 +29,7 @@ from qsurv_jax.data.encoding.scaling import (
 )
 from qsurv_jax.data.reading import cells
 
-LEAVE_OUT = "leave it out of `features=` / `--features`"
+LEAVE_OUT = "leave it out with `exclude=` / `--exclude`, or by `features=` / `--features`"
 # A number with grouped digits, a decimal comma, a currency or a percent sign.
 DRESSED_NUMBER = re.compile(r"[-+(]?[$€£]?\s?-?\d[\d.,'\s]*[%€£$]?[-)]?")
 WITH_UNIT = re.compile(r"-?\d[\d.,]*\s*([^\d\s.,]\D{0,10}\d?)")
@@ -47,6 +50,10 @@ class Column:
         power: The transform of `scaling="power"`.
         dropped: Why the column is not used, or "".
         raw: Whether numbers pass unchanged, as with `scaling="none"`. `centre` still stands in for a gap.
+        codes: The labels that were declared to mean a missing value.
+        take_bounds: Whether ">89" is read as 89.
+        range: Of the numbers; None in the first release's models.
+        leak: The warning, if the column seemed to give the outcome away.
     """
 
     name: Hashable
@@ -59,6 +66,10 @@ class Column:
     power: Power | None = None
     dropped: str = ""
     raw: bool = False
+    codes: tuple[str, ...] = ()
+    take_bounds: bool = False
+    range: Range | None = None
+    leak: str = ""
 
     @property
     def width(self) -> int:
@@ -70,23 +81,39 @@ class Column:
         """What is done with the column, in words."""
         if self.dropped:
             return f"dropped: {self.dropped}"
+        coded = f"; {first_few(self.codes)} read as missing" * bool(self.codes and self.missing)
         if self.kind == "categorical":
-            return f"one-hot: {first_few(self.categories)}" + "; missing is a level" * (self.missing > 0)
+            return f"one-hot: {first_few(self.categories)}{coded}" + "; missing is a level" * (
+                self.missing > 0
+            )
         scaled = "power-transformed and standardised" if self.power else "standardised"
         scaled = "as it is" if self.raw else scaled
-        return scaled + "; missing imputed with the mean, plus an indicator" * (self.missing > 0)
+        return scaled + coded + "; missing imputed with the mean, plus an indicator" * (self.missing > 0)
 
     @property
     def input_names(self) -> list[str]:
         levels = [f"{self.name} = {category}" for category in self.categories] or [str(self.name)]
         return [*levels, f"{self.name} is missing"][: self.width]
 
-    def encode(self, series: pd.Series, out: NDArray[np.float32]) -> None:
-        """Write the column's inputs into `out`, which holds zeros and has shape (rows, width)."""
+    def numbers(self, series: pd.Series) -> Floats:
+        """A numeric column's values in their own unit, NaN if missing."""
+        series = without_codes(series, self.codes)
+        if self.take_bounds:
+            series = with_bounds_taken(series)
+        values, words = cells.numbers(series)
+        _refuse_bounds(series, words)
+        return values if np.isfinite(values).all() else cells.finite_numbers(series)
+
+    def encode(self, series: pd.Series, out: NDArray[np.float32]) -> Mask:
+        """Write the inputs into `out`, zeros of shape (rows, width). Returns the rows far out of range."""
+        far = np.zeros(len(series), bool)
         if self.kind == "categorical":
-            return self._encode_categories(series, out)
-        values = cells.finite_numbers(series)
+            self._encode_categories(without_codes(series, self.codes), out)
+            return far
+        values = self.numbers(series)
         absent = np.isnan(values)
+        if self.range:
+            far = (values < self.range.floor) | (values > self.range.ceiling)
         if self.power:
             values = soft_clip(standardise(self.power.apply(values), self.centre, self.scale))
         elif self.raw:
@@ -102,6 +129,7 @@ class Column:
             where = cells.rows_at(series, absent, values=False)
             message = f"Column {self.name!r} is missing in {where}, as it never was in training."
             warnings.warn(f"{message} The training mean stands in.", DataWarning, stacklevel=4)
+        return far
 
     def decode(self, inputs: Floats) -> Floats:
         """Undo what is not linear in a number's encoding. The result rises in step with the number."""
@@ -131,9 +159,29 @@ class Column:
 
 
 def fit_column(
-    name: Hashable, series: pd.Series, *, categorical: bool, scaling: str
+    name: Hashable,
+    series: pd.Series,
+    *,
+    categorical: bool,
+    scaling: str,
+    codes: tuple[str, ...] = (),
+    take_bounds: bool = False,
 ) -> tuple[Column, Floats]:
     """Learn a column. Also returns its numbers or category codes, NaN if missing."""
+    series = without_codes(series, codes)
+    if take_bounds and not categorical and not isinstance(series.dtype, pd.CategoricalDtype):
+        values, words = cells.numbers(series)
+        # With no plain number beside them, "<65" and ">=65" are categories.
+        if words.any() and np.isfinite(values).any():
+            taken = with_bounds_taken(series)
+            series = (
+                series if cells.numbers(taken)[1].any() and len(cells.distinct(series)[1]) <= 10 else taken
+            )
+    column, values = _fit(name, series, categorical=categorical, scaling=scaling)
+    return replace(column, codes=codes, take_bounds=take_bounds), values
+
+
+def _fit(name: Hashable, series: pd.Series, *, categorical: bool, scaling: str) -> tuple[Column, Floats]:
     if categorical or series.dtype.kind == "b" or isinstance(series.dtype, pd.CategoricalDtype):
         return _fit_categories(name, series, declared=categorical)
     if holds_dates(series):
@@ -157,7 +205,14 @@ def fit_column(
     transform = fit_power(ordered) if scaling == "power" else None
     centre, scale = moments(transform.apply(ordered) if transform else ordered)
     return Column(
-        name, "numeric", missing, centre=centre, scale=scale, power=transform, raw=scaling == "none"
+        name,
+        "numeric",
+        missing,
+        centre=centre,
+        scale=scale,
+        power=transform,
+        raw=scaling == "none",
+        range=fit_range(ordered),
     ), values
 
 
@@ -169,7 +224,9 @@ def _fit_categories(name: Hashable, series: pd.Series, *, declared: bool) -> tup
         reason = "it is constant" if names else "every value is missing"
         return Column(name, "categorical", missing, dropped=reason), values
     all_differ, most_differ = len(names) == sum(counts) >= 10, len(names) > max(sum(counts) / 2, 30)
-    if not declared and (all_differ or most_differ):
+    fewest = max(min(20, sum(counts) / 10), 3) if names_subject(name) else max(20, sum(counts) / 20)
+    named = names_identifier(name) and len(names) >= fewest
+    if not declared and (all_differ or most_differ or named):
         reason = f"it looks like an identifier or free text ({len(names)} values in {sum(counts)} rows)"
         return Column(name, "text", missing, dropped=reason), values
     spellings = Counter(
@@ -192,6 +249,8 @@ def _refuse_stray_words(series: pd.Series, values: Floats, words: Mask) -> None:
     """Refuse a column that was meant to hold numbers, before it can pass for categories."""
     codes, found = cells.distinct(series[words])
     texts = [str(cell).strip() for cell in found]
+    if len(np.unique(values[~np.isnan(values)])) >= 5:
+        _refuse_bounds(series, words)
     dressed = np.array([DRESSED_NUMBER.fullmatch(text) is not None for text in texts])
     # A few doses such as "10 mg" are categories; many values in one unit are measurements.
     units = [match[1] if (match := WITH_UNIT.fullmatch(text)) else None for text in texts]
@@ -203,10 +262,20 @@ def _refuse_stray_words(series: pd.Series, values: Floats, words: Mask) -> None:
     most_rows = len(plain) + words.sum() >= 2 * strays.sum()
     if most_rows or len(np.unique(plain)) + dressed.sum() > max((~dressed).sum(), 10):
         remedy = (
-            f"{cells.PLAIN_NUMBERS} Leave unknown values empty. If the column holds categories, name it in "
+            f"{cells.PLAIN_NUMBERS} Declare a code for unknown values with `missing=` / `--missing`. "
+            "If the column holds categories, name it in "
             f"`categorical=` / `--categorical`; if it is no covariate, {LEAVE_OUT}."
         )
+        if not np.isnan([bound(text) for text in texts]).all():
+            remedy = f"{TAKE_BOUNDS} {remedy}"
         cells.refuse(series, strays if strays.any() else words, "looks numeric but has text", remedy)
+
+
+def _refuse_bounds(series: pd.Series, words: Mask) -> None:
+    """Refuse numbers among which the only text is bounds."""
+    if words.any() and not np.isnan([bound(cell) for cell in cells.distinct(series[words])[1]]).any():
+        remedy = f"{TAKE_BOUNDS} If the column holds categories, name it in `categorical=` / `--categorical`."
+        cells.refuse(series, words, "looks numeric but has text", remedy)
 
 
 def _loosely(name: str) -> str:

@@ -9,6 +9,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from qsurv_jax._base.errors import InputError
+from qsurv_jax.data.encoding.events import DROP_ROWS
 from qsurv_jax.data.reading import cells
 
 Dates = NDArray[np.datetime64]
@@ -64,7 +65,7 @@ def settled_format(columns: Sequence[pd.Series]) -> str | None:
 
 def _both_readings(column: pd.Series, date_format: str | None) -> tuple[Dates, Dates]:
     """The dates with the day first and with the month first; NaT where that cannot be."""
-    missing = "Fill in the dates, or remove those rows."
+    missing = f"Fill in the dates, or {DROP_ROWS}."
     if column.dtype.kind == "M":
         cells.refuse(column, column.isna().to_numpy(), "is missing", missing, values=False)
         dates = _parse(column, None)

@@ -2,21 +2,24 @@
 
 import warnings
 from collections.abc import Hashable, Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from qsurv_jax._base.errors import DataWarning, InputError, check_choice
+from qsurv_jax._base.arrays import Mask
+from qsurv_jax._base.errors import DataWarning, InputError, check_choice, first_few
 from qsurv_jax._base.limits import check_limit
 from qsurv_jax._base.outcome import Outcome
 from qsurv_jax.config.settings import CHOICES
+from qsurv_jax.data.encoding.codes import Codes, codes_of
 from qsurv_jax.data.encoding.covariates import Column, fit_column
+from qsurv_jax.data.encoding.ranges import Range, RangeWarning
 from qsurv_jax.data.encoding.scaling import Power
 from qsurv_jax.data.encoding.screening import Screen
-from qsurv_jax.data.reading.cells import find_columns, from_plain, to_plain
+from qsurv_jax.data.reading.cells import find_columns, from_plain, rows_at, to_plain
 
 VERSION = 1
 
@@ -27,6 +30,7 @@ class Encoder:
 
     Attributes:
         offered: A record of every column given to `fit`, dropped ones included.
+        repeats: The warning, if the fit's subjects seemed to repeat over rows.
 
     Example:
         >>> frame = pd.DataFrame({"age": [50, 70], "sex": ["m", "f"]})
@@ -35,6 +39,7 @@ class Encoder:
     """
 
     offered: tuple[Column, ...]
+    repeats: str = ""
 
     @classmethod
     def fit(
@@ -45,6 +50,8 @@ class Encoder:
         categorical: Iterable[Hashable] = (),
         outcome: Outcome | None = None,
         scaling: str = "standard",
+        missing: Codes = (),
+        take_bounds: bool = False,
     ) -> Self:
         """Learn the encoding from training rows, with a `DataWarning` for each dropped or doubtful column.
 
@@ -54,6 +61,8 @@ class Encoder:
             categorical: Those to read as categories although they hold numbers.
             outcome: The rows' outcome, used only to warn of covariates that give it away.
             scaling: "standard"; "power" to tame skew and outliers with a Yeo-Johnson transform; or "none".
+            missing: The codes for a missing value.
+            take_bounds: Whether to read ">89" as 89.
         """
         check_choice("scaling", scaling, CHOICES["scaling"])
         names = find_columns(frame, [features] if isinstance(features, str) else features)
@@ -72,7 +81,12 @@ class Encoder:
                 frame[name],
                 categorical=name in declared,
                 scaling=scaling,
+                codes=codes_of(missing, name),
+                take_bounds=take_bounds,
             )
+            if not column.dropped and (leak := screen.leak(column, values)):
+                column = replace(column, leak=leak)
+                warnings.warn(leak, DataWarning, stacklevel=3)
             offered.append(column)
             dropped = f"Column {name!r} was dropped: {column.dropped}."
             for message in [dropped] if column.dropped else screen.doubts(column, values):
@@ -99,10 +113,19 @@ class Encoder:
         names, width = find_columns(frame, self.features), self.width
         check_limit("encoded values", len(frame) * width, "The table", "Use fewer rows or categories.")
         out = np.zeros((len(frame), width), dtype=np.float32)
-        at = 0
+        at, strays = 0, []
         for column, name in zip(self.columns, names, strict=True):
-            column.encode(frame[name], out[:, at : at + column.width])
+            far = column.encode(frame[name], out[:, at : at + column.width])
+            if column.range and far.any():
+                strays.append(_far_from(column.range, frame[name], far))
             at += column.width
+        if strays:
+            warnings.warn(
+                f"Some values lie far outside the training range: {first_few(strays, most=3)}. Predictions "
+                "there are extrapolations. Check the unit, and for codes that mean a missing value.",
+                RangeWarning,
+                stacklevel=5,
+            )
         return out
 
     def describe(self) -> pd.DataFrame:
@@ -114,7 +137,7 @@ class Encoder:
     def to_json(self) -> dict[str, Any]:
         """Plain data for `json.dumps`, from which `from_json` makes an equal encoder."""
         columns = [{key: to_plain(value) for key, value in vars(column).items()} for column in self.offered]
-        return {"version": VERSION, "columns": columns}
+        return {"version": VERSION, "columns": columns, "repeats": self.repeats}
 
     @classmethod
     def from_json(cls, data: Mapping[str, Any]) -> Self:
@@ -125,6 +148,12 @@ class Encoder:
             records = [{key: from_plain(value) for key, value in saved.items()} for saved in data["columns"]]
             for record in records:
                 record["power"] = record["power"] and Power(*record["power"])
-            return cls(tuple(Column(**record) for record in records))
+                record["range"] = record.get("range") and Range(*record["range"])
+            return cls(tuple(Column(**record) for record in records), data.get("repeats", ""))
         except (KeyError, TypeError, AttributeError) as error:
             raise InputError(f"The saved encoder is damaged ({error!r}). Save the model again.") from None
+
+
+def _far_from(known: Range, series: pd.Series, far: Mask) -> str:
+    span = f"{known.low:g} to {known.high:g}"
+    return f"column {to_plain(series.name)!r} (fitted on {span}) in {rows_at(series, far)}"

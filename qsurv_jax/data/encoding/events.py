@@ -14,6 +14,7 @@ from qsurv_jax.data.reading import cells
 SYNONYMS = {"true": "1", "yes": "1", "false": "0", "no": "0"}
 # Initials count only when nothing is declared: beside other labels, "F" and "N" could mean anything.
 SELF_EVIDENT = {"1": 1, "y": 1, "t": 1, "0": 0, "n": 0, "f": 0}
+DROP_ROWS = "leave those rows out with `drop_missing_outcomes=True` / `--drop-missing-outcomes`"
 SAY_CENSORED = "list every value that means censored in `censored_value=` / `--censored-value`"
 
 
@@ -43,7 +44,7 @@ def declared_meaning(events: Sequence[Any], causes: Sequence[Any], censored: Seq
 def read_events(column: pd.Series, declared: dict[str, int], *, competing: bool) -> Events:
     """Read the column by the `declared_meaning`, refusing values whose meaning would be a guess."""
     codes, names = cells.labels(column)
-    remedy = "Say whether each had the event, or remove those rows."
+    remedy = f"Say whether each had the event, or {DROP_ROWS}."
     cells.refuse(column, codes < 0, "is missing", remedy, values=False)
     keys = [key(name) for name in names]
     known = declared if any(declared.values()) else SELF_EVIDENT | declared

@@ -1,7 +1,7 @@
 """The keywords that say how a table is read. `fit` takes its help and its signature from here."""
 
-from collections.abc import Hashable, Iterable
-from typing import TypedDict
+from collections.abc import Hashable, Iterable, Mapping
+from typing import Any, TypedDict
 
 import pandas as pd
 
@@ -9,6 +9,8 @@ from qsurv_jax._base.weighting import Weighting
 
 Labels = Hashable | Iterable[Hashable]
 """One name or value, or several."""
+Where = str | Iterable[str] | Mapping[Any, Labels]
+"""Conditions such as "PARAMCD=OS", or the values to keep in each column."""
 
 
 class TableKeywords(TypedDict, total=False):
@@ -16,6 +18,12 @@ class TableKeywords(TypedDict, total=False):
 
     Attributes:
         features: The covariate columns; by default all the others.
+        exclude: Columns that are no covariates.
+        where: The rows to use: text such as "PARAMCD=OS" or "age>=18", a list of conditions that must all
+            hold, or a mapping of columns to values. `evaluate` applies it too.
+        missing: Codes that mean a missing value: in all columns, or in one, as "crp=999" or {"crp": 999}.
+        drop_missing_outcomes: Whether to leave out, and count, rows that lack their time or event.
+        take_bounds: Whether to read a covariate's ">89" as 89, and "<5" as 5.
         categorical: Columns of numbers that are codes.
         event_value, censored_value: The values that mean the event and censoring, for other codings.
         causes: The values of `event` that are competing causes.
@@ -27,6 +35,11 @@ class TableKeywords(TypedDict, total=False):
     """
 
     features: Labels | None
+    exclude: Labels | None
+    where: Where | None
+    missing: Labels | Mapping[Any, Labels] | None
+    drop_missing_outcomes: bool
+    take_bounds: bool
     categorical: Labels
     event_value: Labels | None
     censored_value: Labels | None

@@ -14,8 +14,11 @@ from qsurv_jax._base.errors import DataWarning, InputError, check_choice, first_
 from qsurv_jax._base.limits import check_limit
 from qsurv_jax._base.outcome import Outcome
 from qsurv_jax._base.weighting import WEIGHTINGS, Weighting, meaning
+from qsurv_jax.data.encoding.codes import Codes, codes_of, parse_missing, without_codes
 from qsurv_jax.data.encoding.dates import holds_dates, read_dates, settled_format
-from qsurv_jax.data.encoding.events import SAY_CENSORED, Events, declared_meaning, key, read_events
+from qsurv_jax.data.encoding.events import DROP_ROWS, SAY_CENSORED, Events, declared_meaning, key, read_events
+from qsurv_jax.data.encoding.names import is_cnsr
+from qsurv_jax.data.encoding.selection import Condition, parse_where
 from qsurv_jax.data.reading import cells
 from qsurv_jax.data.reading.cells import find_column, find_columns, refuse
 
@@ -40,6 +43,8 @@ class OutcomeColumns:
         censored_value: The value, or values, that mean censored. If given, any other value is an error.
         weighting: Whether the weights are `counts` of subjects, the default if they can be, or `sampling`
             weights.
+        where, drop_missing_outcomes: Which rows count. `chosen_rows` applies them; `read` reads every row.
+        missing: The codes for a missing value.
 
     Example:
         >>> frame = pd.DataFrame({"days": [30, 45], "status": ["alive", "Dead"]})
@@ -58,8 +63,13 @@ class OutcomeColumns:
     date_format: str | None = None
     censored_value: Any = None
     weighting: Weighting | None = None
+    where: tuple[Condition, ...] = ()
+    missing: Codes = ()
+    drop_missing_outcomes: bool = False
 
     def __post_init__(self) -> None:
+        object.__setattr__(self, "where", parse_where(self.where))
+        object.__setattr__(self, "missing", parse_missing(self.missing))
         for field in ("event_value", "causes", "censored_value"):
             given = getattr(self, field)
             if given is not None:
@@ -86,6 +96,10 @@ class OutcomeColumns:
         given = (self.time, self.event, self.entry, self.subject, self.weight, self.start)
         return tuple(name for name in given if name is not None)
 
+    def column(self, frame: pd.DataFrame, name: Hashable) -> pd.Series:
+        """A column of the frame, empty where it holds a code for a missing value."""
+        return without_codes(_column(frame, name), codes_of(self.missing, name))
+
     def read(self, frame: pd.DataFrame) -> Outcome:
         """The frame's outcome. Errors name rows by the frame's index labels."""
         find_columns(frame, self.names)
@@ -94,7 +108,8 @@ class OutcomeColumns:
             raise InputError("The table has no rows.")
         events = self._events(frame)
         censored = [name for name, number in events.meaning.items() if not number]
-        if self.event_value and not self.censored_value and len(set(map(key, censored))) > 1:
+        undeclared = self.event_value and not self.censored_value and not self._follows_adam
+        if undeclared and len(set(map(key, censored))) > 1:
             warnings.warn(
                 f"Column {self.event!r}: {first_few(list(map(repr, censored)), most=10)} are all read as "
                 f"censored. To confirm that, {SAY_CENSORED}.",
@@ -136,9 +151,9 @@ class OutcomeColumns:
         """A copy that keeps what this frame settled: which values mean censored, and the dates' order."""
         if self.start is not None and self.date_format is None:
             names = [name for name in (self.start, self.time, self.entry) if name is not None]
-            if form := settled_format([_column(frame, name) for name in names]):
+            if form := settled_format([self.column(frame, name) for name in names]):
                 return replace(self, date_format=form).pinned(frame)
-        if self.censored_value or not (self.event_value or self.causes):
+        if self.censored_value or self._follows_adam or not (self.event_value or self.causes):
             return self
         censored = [name for name, number in self._events(frame).meaning.items() if not number]
         return replace(self, censored_value=censored or None)
@@ -187,14 +202,19 @@ class OutcomeColumns:
         except (KeyError, TypeError, AttributeError) as error:
             raise InputError(f"The saved outcome is damaged ({error!r}). Save the model again.") from None
 
+    @property
+    def _follows_adam(self) -> bool:
+        """There every positive number is a reason for censoring."""
+        return is_cnsr(self.event) and list(map(key, self.event_value or ())) == ["0"]
+
     def _declared(self) -> dict[str, int]:
         return declared_meaning(self.event_value or (), self.causes or (), self.censored_value or ())
 
     def _events(self, frame: pd.DataFrame) -> Events:
-        return read_events(_column(frame, self.event), self._declared(), competing=bool(self.causes))
+        return read_events(self.column(frame, self.event), self._declared(), competing=bool(self.causes))
 
     def _times(self, frame: pd.DataFrame, *names: Hashable) -> list[Floats]:
-        columns = [_column(frame, name) for name in names]
+        columns = [self.column(frame, name) for name in names]
         if self.start is None:
             for name, column in zip(names, columns, strict=True):
                 if holds_dates(column):
@@ -202,11 +222,18 @@ class OutcomeColumns:
                         f"Column {name!r} holds dates, not lengths of time. Name the column of start dates "
                         "with `start=` / `--start`, and follow-up is counted in days from those."
                     )
-            return [_amounts(column) for column in columns]
-        start, *ends = read_dates([_column(frame, self.start), *columns], self.date_format)
+            return [_amounts(column, self._if_time_is_missing) for column in columns]
+        start, *ends = read_dates([self.column(frame, self.start), *columns], self.date_format)
         for column, end in zip(columns, ends, strict=True):
             refuse(column, end < start, f"is before {self.start!r}", "Correct or remove those rows.")
         return [(end - start) / np.timedelta64(1, "D") for end in ends]
+
+    @property
+    def _if_time_is_missing(self) -> str:
+        remedy = f"Fill in those cells, or {DROP_ROWS}."
+        if any(name is None for name, _ in self.missing):
+            remedy += " A code in `missing=` / `--missing` applies to times too, unless it names its column."
+        return remedy
 
     def _check_paths(self, frame: pd.DataFrame, outcome: Outcome) -> None:
         order = np.lexsort((outcome.time, outcome.entry, outcome.subject))
@@ -233,10 +260,15 @@ def _column(frame: pd.DataFrame, name: Hashable) -> pd.Series:
     return frame[find_column(frame, name)]
 
 
-def _amounts(column: pd.Series) -> Floats:
+def _amounts(column: pd.Series, if_missing: str = FILL_OR_REMOVE) -> Floats:
     values = cells.finite_numbers(column)
-    refuse(column, np.isnan(values), "is missing", FILL_OR_REMOVE, values=False)
-    refuse(column, values < 0, "is negative", "Correct or remove those rows.")
+    refuse(column, np.isnan(values), "is missing", if_missing, values=False)
+    refuse(
+        column,
+        values < 0,
+        "is negative",
+        "Correct those rows, or declare a code with `missing=` / `--missing`.",
+    )
     return values
 
 

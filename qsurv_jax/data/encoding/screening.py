@@ -1,21 +1,17 @@
 """Spotting covariates that should not be there: identifiers, and copies of the outcome."""
 
-import re
 from collections.abc import Iterator
 
 import numpy as np
 
 from qsurv_jax._base.arrays import Floats, Mask
 from qsurv_jax._base.outcome import Outcome
+from qsurv_jax.data.encoding.codes import doubt_of_sentinels
 from qsurv_jax.data.encoding.covariates import LEAVE_OUT, Column
+from qsurv_jax.data.encoding.names import names_identifier
 
 FEWEST_ROWS = 20  # with fewer, coincidences are too common to report
 SAMPLED_ROWS = 5_000
-# "id" must be a word of its own or follow a known stem, so that "lipid" and "opioid" pass.
-IDENTIFIER = re.compile(
-    r"(?i:(^|[^a-z])(id|mrn|sno|seqno|rownames|(pat|patient|u?subj|subject|rand|case|record|row|p)id)$)"
-    r"|[a-z](Id|ID)$|(?i:^id[^a-z]|^unnamed: 0$|^(patient|subject|record)[ _.]?(no|nr|number)?$)"
-)
 
 
 class Screen:
@@ -38,8 +34,16 @@ class Screen:
             return
         if _is_identifier(column, values):
             yield f"Column {column.name!r} looks like an identifier or a row number. If it is, {LEAVE_OUT}."
-        elif self.outcome is not None and (leak := self._leak(column, values[self.rows])):
-            yield f"Column {column.name!r} {leak}. Unless it is known before follow-up starts, {LEAVE_OUT}."
+        elif column.kind == "numeric" and (doubt := doubt_of_sentinels(column.name, values)):
+            yield doubt
+
+    def leak(self, column: Column, values: Floats) -> str:
+        """A warning if a kept column seems to give the outcome away."""
+        if self.outcome is None or len(values) < FEWEST_ROWS or _is_identifier(column, values):
+            return ""
+        if how := self._leak(column, values[self.rows]):
+            return f"Column {column.name!r} {how}. Unless it is known before follow-up starts, {LEAVE_OUT}."
+        return ""
 
     def _leak(self, column: Column, values: Floats) -> str:
         known = ~np.isnan(values)
@@ -64,7 +68,7 @@ class Screen:
 
 
 def _is_identifier(column: Column, values: Floats) -> bool:
-    named = IDENTIFIER.search(str(column.name).strip()) is not None
+    named = names_identifier(column.name)
     if column.kind == "categorical":
         return named and len(column.categories) >= max(FEWEST_ROWS, len(values) / 20)
     if column.missing > len(values) / 10 or (values[:100] % 1 > 0).any():

@@ -1,7 +1,7 @@
 """The default search: around the default settings, by cross-validated log-likelihood."""
 
 import warnings
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -11,7 +11,8 @@ from qsurv_jax._base.errors import DataWarning, InputError
 from qsurv_jax._base.weighting import subject_weights
 from qsurv_jax.config.presets import Size, choose_settings
 from qsurv_jax.config.settings import SETTING_NAMES, Settings
-from qsurv_jax.data.encoding.cohort import Cohort, outcome_columns
+from qsurv_jax.data.encoding.cohort import Cohort
+from qsurv_jax.data.encoding.keywords import TableCall
 from qsurv_jax.models.evaluation.horizons import Horizons, default_horizons
 from qsurv_jax.models.evaluation.log_loss import log_losses
 from qsurv_jax.models.evaluation.predictions import Predictions
@@ -39,8 +40,9 @@ class NearbySearch:
     """Trial 0 is the defaults. A trial is a single network in each fold, and all see the same rows."""
 
     def __init__(self, call: dict[str, Any], count: int, seed: int) -> None:
-        cohort = Cohort.read(call["frame"], outcome_columns(call), call.get("validation"))
-        image, features = call.get("image"), cohort.features(call.get("features"), call.get("image"))
+        cohort = Cohort.from_keywords(cast(TableCall, call))
+        table = cohort.table_keywords()
+        image, features = cohort.inputs, table["features"]
         size = Size(len(cohort.outcome), len(features), image is not None, bool(call.get("frozen")))
         given = {name: call[name] for name in SETTING_NAMES if name in call}
         defaults = choose_settings("default", given, size)
@@ -48,13 +50,9 @@ class NearbySearch:
         self._trials = [each | given for each in draws]
         self._shown = [{name: (vars(defaults) | each)[name] for name in SHOWN} for each in self._trials]
 
-        codes = call.get("categorical", ())
-        self._call = call | {
-            "features": features,
-            "categorical": [codes] if isinstance(codes, str) else list(codes),
-        }
+        self._call = call | {name: table[name] for name in ("features", "categorical", "exclude")}
         self._folds = _folds(cohort, size, seed, tally=image is None and cohort.is_tally(features))
-        shared = self._call | cohort.outcome_keywords | {"validation": None}
+        shared = self._call | table | {"validation": None}
         self.fits = [
             shared
             | settings

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple, Protocol
 import pandas as pd
 
 from qsurv_jax._base.errors import DataWarning, MetricWarning, TrainingWarning, whole_number
+from qsurv_jax.data.encoding.ranges import RangeWarning
 from qsurv_jax.fitting.fits import fit_many
 from qsurv_jax.fitting.search.nearby import NearbySearch
 from qsurv_jax.fitting.search.paper import PaperSearch
@@ -63,6 +64,7 @@ def tune_many(calls: Iterable[Mapping[str, Any]], *, progress: bool = True) -> l
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", TrainingWarning)  # A trial that diverges just loses.
         warnings.simplefilter("ignore", MetricWarning)
+        warnings.simplefilter("ignore", RangeWarning)  # Some fold has to hold each extreme.
         if all(isinstance(plan, NearbySearch) for plan in plans):
             warnings.simplefilter("ignore", DataWarning)  # They are of folds. The winner's fit has its own.
         models = iter(fit_many((call for plan in plans for call in plan.fits), progress=progress))

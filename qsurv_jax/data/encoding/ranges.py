@@ -1,0 +1,36 @@
+"""How far a covariate may lie outside its training values before a prediction deserves a warning."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from qsurv_jax._base.arrays import Floats
+from qsurv_jax._base.errors import DataWarning
+
+
+class RangeWarning(DataWarning):
+    """A value lies far outside the training range."""
+
+
+class Range(NamedTuple):
+    """The least and greatest training values, and the limits past which a value is far from them."""
+
+    low: float
+    high: float
+    floor: float
+    ceiling: float
+
+
+def fit_range(ordered: Floats) -> Range:
+    """A limit is as far again as the extreme is from the median; farther for a long tail, or few rows."""
+    low, median, high = (float(ordered[at]) for at in (0, len(ordered) // 2, -1))
+    below, above, least = median - low, high - median, high / 20 - low / 20
+    if np.isin(ordered, (low, high)).all():  # Two values are a coding, which has no tail.
+        margins = [10 * least] * 2
+    else:
+        below, above = max(below, least), max(above, least)
+        stretch = 1 + 40 / len(ordered)
+        pairs = (below, above), (above, below)
+        margins = [stretch * own * min(max(own / max(other, 1e-308), 1), 4) for own, other in pairs]
+    largest = float(np.finfo(float).max)
+    return Range(low, high, max(low - margins[0], -largest), min(high + margins[1], largest))
