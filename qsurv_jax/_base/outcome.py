@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from copy import copy
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from typing import Any, Self
 
 import numpy as np
@@ -21,6 +21,8 @@ class Outcome:
         entry: When the row came under observation. Zero means from the start, time zero included.
         weight: Case weights: in every estimate, a row of weight 2 counts as two rows.
         subject: Integer codes, equal for start/stop rows of one subject. By default each row is its own.
+        left: A row with an event and `left < time` had it somewhere in (left, time]. By default, and in
+            every censored row, it equals `time`.
     """
 
     time: NDArray[np.float64]
@@ -36,6 +38,7 @@ class Outcome:
         entry: ArrayLike | None = None,
         weight: ArrayLike | None = None,
         subject: ArrayLike | None = None,
+        left: ArrayLike | None = None,
     ) -> None:
         rows = np.size(time)
         given = {
@@ -52,12 +55,82 @@ class Outcome:
                 array = array.astype(np.int64)
             object.__setattr__(self, name, array)
         refuse_positions((self.entry > 0) & (self.entry >= self.time), "entry must come before time")
+        if left is not None:
+            self._keep_left(np.where(self.event > 0, _non_negative("left", left, rows), self.time))
+
+    def _keep_left(self, left: NDArray[np.float64]) -> None:
+        refuse_positions(left > self.time, "left must not come after time")
+        refuse_positions(left < self.entry, "left must not come before entry")
+        if np.any(left < self.time):
+            vars(self)["left"] = left
+            object.__setattr__(self, "__class__", IntervalOutcome)
+        elif isinstance(self, IntervalOutcome):
+            object.__setattr__(self, "__class__", Outcome)
+
+    @classmethod
+    def from_bounds(
+        cls,
+        left: ArrayLike,
+        right: ArrayLike,
+        event: ArrayLike | None = None,
+        entry: ArrayLike | None = None,
+        weight: ArrayLike | None = None,
+        subject: ArrayLike | None = None,
+    ) -> Self:
+        """Events that lie in (left, right]. Equal ends are an exact time.
+
+        Args:
+            left: When the row was last seen with no event. Zero or NaN means never since its entry.
+            right: When the event was first seen. Infinity or NaN means censoring at `left`.
+            event: With competing risks, the number of the cause, and 0 for a censored row.
+            entry, weight, subject: As in `Outcome`.
+
+        Returns:
+            An outcome whose `time` is `right`, or `left` in a censored row.
+
+        >>> outcome = Outcome.from_bounds([1, 2, np.nan], [3, np.inf, 4])
+        >>> outcome.left.tolist(), outcome.time.tolist(), outcome.event.tolist()
+        ([1.0, 2.0, 0.0], [3.0, 2.0, 4.0], [1, 0, 1])
+        """
+        rows = np.size(left)
+        low, high = _vector("left", left, rows), _vector("right", right, rows)
+        seen, unknown = high < np.inf, np.isnan(low) | (low == -np.inf)
+        refuse_positions(unknown & ~seen, "left and right must not both be missing")
+        start = np.zeros(rows) if entry is None else _non_negative("entry", entry, rows)
+        low = _non_negative("left", np.where(unknown, 0, low), rows)
+        refuse_positions(high < low, "right must not come before left")
+        low = np.where(low == 0, start, low)
+        cause = seen if event is None else _non_negative("event", event, rows)
+        refuse_positions((cause > 0) & ~seen, "event must be 0 where right is infinite or missing")
+        refuse_positions((cause == 0) & seen & (low < high), "event must give a cause where right is finite")
+        return cls(np.where(seen, high, low), cause, start, weight, subject, low)
+
+    @property
+    def left(self) -> NDArray[np.float64]:
+        """The last time at which each row is known to have had no event, or else its exact time."""
+        return vars(self).get("left", self.time)
+
+    @property
+    def is_exact(self) -> bool:
+        """Whether every event's time is known, and none only to lie in an interval."""
+        return "left" not in vars(self)
 
     def __len__(self) -> int:
         return len(self.time)
 
     def __getitem__(self, rows: Any) -> Self:
         return type(self)(**{name: values[rows] for name, values in vars(self).items()})
+
+
+@dataclass(frozen=True, init=False, eq=False)
+class IntervalOutcome(Outcome):
+    """What an `Outcome` becomes if some row is an interval. Never make one directly.
+
+    Only here is `left` a field. So `vars` and `dataclasses.replace` carry it when it says something, and
+    moving the times of an exact outcome leaves it exact.
+    """
+
+    left: NDArray[np.float64]
 
 
 def reweighted(outcome: Outcome, weight: NDArray[np.float64]) -> Outcome:
@@ -69,18 +142,24 @@ def reweighted(outcome: Outcome, weight: NDArray[np.float64]) -> Outcome:
 
 def joined(outcomes: Sequence[Outcome]) -> Outcome:
     """The rows of several outcomes, whose subjects stay apart."""
-    columns = {name: np.concatenate([vars(part)[name] for part in outcomes]) for name in vars(outcomes[0])}
+    names = [field.name for field in fields(IntervalOutcome)]
+    columns = {name: np.concatenate([getattr(part, name) for part in outcomes]) for name in names}
     sizes = [len(part) for part in outcomes]
     columns["subject"] += np.repeat(np.cumsum(sizes) - sizes, sizes)
     return Outcome(**columns)
 
 
-def _non_negative(name: str, values: ArrayLike, rows: int) -> NDArray[Any]:
+def _vector(name: str, values: ArrayLike, rows: int) -> NDArray[Any]:
     try:
         array = np.asarray(values, dtype=np.float64)
     except (TypeError, ValueError) as error:
         raise InputError(f"{name} must hold numbers: {error}") from None
     if array.shape != (rows,):
         raise InputError(f"{name} must have one value for each of {rows} rows, not shape {array.shape}.")
+    return array
+
+
+def _non_negative(name: str, values: ArrayLike, rows: int) -> NDArray[Any]:
+    array = _vector(name, values, rows)
     refuse_positions(~np.isfinite(array) | (array < 0), f"{name} must be finite and not negative")
     return array

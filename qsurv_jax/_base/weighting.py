@@ -58,4 +58,4 @@ def expand_counts(outcome: Outcome, most: int) -> tuple[NDArray[np.intp], Outcom
     share, left_over = np.divmod(outcome.weight[source], copies[source])
     subject = outcome.subject[source] * copies.max() + copy
     rows = outcome.time[source], outcome.event[source], outcome.entry[source]
-    return source, Outcome(*rows, share + (copy < left_over), subject)
+    return source, Outcome(*rows, share + (copy < left_over), subject, outcome.left[source])

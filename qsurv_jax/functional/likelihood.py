@@ -8,7 +8,15 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Float, PyTree
 
 from qsurv_jax._base.errors import InputError
-from qsurv_jax.functional.quadrature import LogHazard, as_interval, for_each_row, gauss_legendre, integrate
+from qsurv_jax.functional.intervals import log_chances, log_one_minus_exp
+from qsurv_jax.functional.quadrature import (
+    LogHazard,
+    as_interval,
+    for_each_row,
+    gauss_legendre,
+    integrate,
+    node_times,
+)
 
 RowLogHazard = Callable[[Float[Array, "n t"]], Float[Array, "n causes t"]]
 
@@ -35,6 +43,40 @@ def row_nll(
     return jnp.sum(integral - jnp.where(observed, at_exit, 0), axis=1)
 
 
+def interval_nll(before: Float[Array, "n"], within: Float[Array, "n"]) -> Float[Array, "n"]:
+    """The loss of an event in (left, time], with one cause, from the hazard's integrals to and from left."""
+    # The floor's square is a normal number, so the logarithm's gradient is finite at zero too.
+    return before - log_one_minus_exp(jnp.log(jnp.maximum(within, jnp.finfo(within.dtype).tiny ** 0.5)))
+
+
+def row_losses(
+    log_hazard: RowLogHazard,
+    entry: Float[Array, "n"],
+    left: Float[Array, "n"] | None,
+    time: Float[Array, "n"],
+    event: Array,
+    nodes: int,
+) -> Float[Array, "n"]:
+    """Each row's loss, from one call of `log_hazard`: at `nodes + 1` times, or with `left` at `2 * nodes`.
+
+    A row with an event and `left < time` had it in (left, time]. The others' losses are `row_nll`'s.
+    """
+    if left is None:
+        return row_nll(*exit_and_integral(log_hazard, entry, time, nodes), event)
+    is_interval = (event > 0) & (left < time)
+    left = jnp.where(is_interval, left, time)
+    # An empty span adds nothing, and may lie at zero, where the hazard's gradient need not be finite.
+    early = jnp.where((left == entry)[:, None], time[:, None], node_times(entry, left, nodes))
+    values = log_hazard(jnp.concatenate([early, node_times(left, time, nodes)], axis=1))
+    before, within = jnp.split(values, 2, axis=-1)
+    chances = log_chances(
+        jnp.where(is_interval[:, None, None], within, 0), jnp.where(is_interval, time - left, 1)
+    )
+    # In any other row, all the later nodes lie at the exit.
+    at_exit = jnp.where(is_interval[:, None], chances, within[..., -1])
+    return row_nll(at_exit, integrate(before, left - entry, gauss_legendre(nodes)[1]), event)
+
+
 def quadrature_nll(
     log_hazard: LogHazard,
     params: PyTree,
@@ -45,6 +87,7 @@ def quadrature_nll(
     entry: ArrayLike | None = None,
     weight: ArrayLike | None = None,
     nodes: int = 15,
+    left: ArrayLike | None = None,
 ) -> Float[Array, ""]:
     """The mean negative log-likelihood of censored times, with the hazard integrated by quadrature.
 
@@ -55,6 +98,13 @@ def quadrature_nll(
         event: 0 for a censored row, else 1, or the number of the cause from 1. Traced values cannot
             raise, so any other code makes the loss NaN rather than pass as censored.
         weight: Case weights. A row of weight 2 counts twice, and one of weight 0 is padding.
+        left: A row with an event and `left < time` had it in (left, time], and its loss is
+            `H(entry, left) - log(1 - exp(-H(left, time)))`, where H integrates the hazard. With causes, the
+            logarithm is of the chance of that cause in the interval. An event whose `left` is not between
+            its entry and its time makes the loss NaN. Censored rows ignore it.
+
+    Returns:
+        The weighted mean of the rows' losses.
 
     >>> constant = lambda log_rate, x, t: log_rate + jnp.zeros_like(t)
     >>> time, event = jnp.array([1.0, 3.0]), jnp.array([1, 0])
@@ -68,16 +118,29 @@ def quadrature_nll(
         shapes = f"{time.shape}, {event.shape} and {weight.shape}"
         raise InputError(f"time, event and weight must have one shape, not {shapes}.")
 
+    left = None if left is None else jnp.asarray(left, time.dtype)
+    if left is not None and left.shape != time.shape:
+        raise InputError(f"left must have the shape of time, {time.shape}, not {left.shape}.")
+
     # A row that adds nothing is read at a harmless time: log(0) there would poison the whole gradient.
     idle = (weight == 0) | ((time == entry) & (event == 0))
     harmless = jnp.max(time, initial=0)
 
-    def by_cause(times: Array) -> Array:
-        values = for_each_row(log_hazard, params, x, jnp.where(idle[:, None], harmless, times))
-        return values if values.ndim == 3 else values[:, None]
+    causes = 0
 
-    at_exit, integral = exit_and_integral(by_cause, entry, time, nodes)
-    known = jnp.any(event[:, None] == jnp.arange(at_exit.shape[1] + 1), axis=1)
-    losses = jnp.where(known, row_nll(at_exit, integral, event), jnp.nan)
+    def by_cause(times: Array) -> Array:
+        nonlocal causes
+        values = for_each_row(log_hazard, params, x, jnp.where(idle[:, None], harmless, times))
+        values = values if values.ndim == 3 else values[:, None]
+        causes = values.shape[1]
+        return values
+
+    losses = row_losses(
+        by_cause, entry, None if left is None else jnp.where(idle, time, left), time, event, nodes
+    )
+    known = jnp.any(event[:, None] == jnp.arange(causes + 1), axis=1)
+    if left is not None:
+        known &= (event == 0) | ((entry <= left) & (left <= time))
+    losses = jnp.where(known | (weight == 0), losses, jnp.nan)
     total = jnp.sum(weight)
     return jnp.sum(weight * jnp.where(weight == 0, 0, losses)) / jnp.where(total == 0, 1, total)

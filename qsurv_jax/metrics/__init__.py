@@ -6,6 +6,14 @@ from qsurv_jax.metrics.curves import StepCurve, aalen_johansen, censoring_surviv
 from qsurv_jax.metrics.decisions import NetBenefit, net_benefit
 from qsurv_jax.metrics.discrimination import auc, concordance
 from qsurv_jax.metrics.follow_up import horizons, integration_times
+from qsurv_jax.metrics.interval_curves import turnbull
+from qsurv_jax.metrics.interval_scores import interval_concordance, log_likelihood, observed_over_expected
+from qsurv_jax.metrics.recurrent import (
+    count_squared_error,
+    mean_cumulative_count,
+    observed_over_expected_counts,
+    rate_concordance,
+)
 from qsurv_jax.metrics.resampling import Interval, bootstrap
 from qsurv_jax.metrics.scores import (
     binomial_log_likelihood,
@@ -28,11 +36,19 @@ __all__ = [
     "censoring_model",
     "censoring_survival",
     "concordance",
+    "count_squared_error",
     "d_calibration",
     "horizons",
     "integrated_binomial_log_likelihood",
     "integrated_brier_score",
     "integration_times",
+    "interval_concordance",
     "kaplan_meier",
+    "log_likelihood",
+    "mean_cumulative_count",
     "net_benefit",
+    "observed_over_expected",
+    "observed_over_expected_counts",
+    "rate_concordance",
+    "turnbull",
 ]

@@ -35,6 +35,17 @@ def check_outcome(outcome: object) -> None:
         raise InputError("The outcome has no rows. Give at least one.")
 
 
+def check_exact(outcome: Outcome, metric: str, instead: str = "`log_likelihood`") -> None:
+    """`check_outcome`, for a metric that would take the right end of an interval for the event's time."""
+    check_outcome(outcome)
+    if not outcome.is_exact:
+        raise InputError(
+            f"{metric} needs exact event times, but the events at positions "
+            f"{first_few(np.flatnonzero(outcome.left < outcome.time))} are known only to lie in an "
+            f"interval. Use {instead}."
+        )
+
+
 def check_one_row_each(outcome: Outcome, metric: str) -> None:
     repeated = np.flatnonzero(np.bincount(outcome.subject)[outcome.subject] > 1)
     if len(repeated):
@@ -65,6 +76,12 @@ def time_grid(times: ArrayLike | None) -> Floats:
         np.diff(grid, prepend=0) < 0, "times must be sorted, and the columns of predicted with them"
     )
     return grid
+
+
+def one_time(horizon: float) -> Floats:
+    if np.ndim(horizon):
+        raise InputError(f"horizon must be one time, not {horizon!r}.")
+    return time_grid(horizon)
 
 
 def risk_score(predicted: Predicted, rows: int) -> Floats:

@@ -10,7 +10,7 @@ from qsurv_jax._base.arrays import Floats
 from qsurv_jax._base.errors import refuse_positions, whole_number
 from qsurv_jax._base.outcome import Outcome
 from qsurv_jax._base.weighting import Weighting, meaning
-from qsurv_jax.metrics.arguments import ROUNDING, check_one_row_each, check_outcome, probabilities, warn
+from qsurv_jax.metrics.arguments import ROUNDING, check_exact, check_one_row_each, probabilities, warn
 
 
 class DCalibration(NamedTuple):
@@ -48,7 +48,7 @@ def d_calibration(
     >>> d_calibration(Outcome([1, 2], [1, 1]), [0.8, 0.3], bins=2).p_value
     1.0
     """
-    check_outcome(outcome)
+    check_exact(outcome, "d_calibration", "`observed_over_expected`")
     check_one_row_each(outcome, "d_calibration")
     whole_number("bins", bins, 2)
     after = np.clip(probabilities("survival_at_exit", survival_at_exit, (len(outcome),)), 0, 1)

@@ -6,7 +6,7 @@ import numpy as np
 
 from qsurv_jax._base.arrays import Floats
 from qsurv_jax._base.outcome import Outcome
-from qsurv_jax.metrics.arguments import check_outcome
+from qsurv_jax.metrics.arguments import check_exact
 from qsurv_jax.metrics.curves import StepCurve
 from qsurv_jax.metrics.life_table import LifeTable, log_product_limit
 from qsurv_jax.metrics.rows import by_subject, starts
@@ -53,7 +53,7 @@ def censoring_model(outcome: Outcome, *, since_entry: bool | None = None) -> Cen
     >>> censoring_model(outcome, since_entry=True).chance(np.array([55.0]), np.array([64, 66])).tolist()
     [1.0, 0.0]
     """
-    check_outcome(outcome)
+    check_exact(outcome, "censoring_model", "`log_likelihood`, which needs no censoring weights")
     subjects = by_subject(outcome)[1]
     if since_entry is None:
         since_entry = entry_effect(subjects, True)[1] < entry_effect(subjects, False)[1]

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from qsurv_jax._base.arrays import Floats
 from qsurv_jax._base.errors import InputError, refuse_positions, whole_number
 from qsurv_jax._base.outcome import Outcome
-from qsurv_jax.metrics.arguments import check_outcome, numbers, warn
+from qsurv_jax.metrics.arguments import check_exact, numbers, warn
 from qsurv_jax.metrics.life_table import LifeTable
 
 
@@ -68,7 +68,7 @@ def kaplan_meier(outcome: Outcome, *, given: float | None = None) -> StepCurve:
     >>> kaplan_meier(Outcome([1, 2, 3, 4], [1, 0, 1, 0])).values.tolist()
     [0.75, 0.75, 0.375, 0.375]
     """
-    table = _life_table(outcome, given)
+    table = _life_table(outcome, given, "kaplan_meier")
     return StepCurve(table.times, _survival(table))
 
 
@@ -78,6 +78,7 @@ def censoring_survival(outcome: Outcome) -> StepCurve:
     At a tied time events come first, so they are not at risk of censoring then. A start/stop
     row that is followed by another of the same subject is no censoring.
     """
+    check_exact(outcome, "censoring_survival", "`log_likelihood`, which needs no censoring weights")
     table = LifeTable(outcome)
     return StepCurve(table.times, np.cumprod(1 - table.censoring_hazard(), dtype=np.float64))
 
@@ -90,9 +91,9 @@ def aalen_johansen(outcome: Outcome, cause: int, *, given: float | None = None) 
     in `kaplan_meier`.
     """
     whole_number("cause", cause, 1)
-    table = _life_table(outcome, given)
+    table = _life_table(outcome, given, "aalen_johansen")
     alive = np.append(1.0, _survival(table))[:-1]
-    return StepCurve(table.times, np.cumsum(alive * table.hazard(outcome.event == cause)), initial=0.0)
+    return StepCurve(table.times, np.cumsum(alive * table.hazard(table.outcome.event == cause)), initial=0.0)
 
 
 def _survival(table: LifeTable) -> Floats:
@@ -109,11 +110,13 @@ def warn_if_emptied(table: LifeTable) -> None:
         )
 
 
-def _life_table(outcome: Outcome, given: float | None) -> LifeTable:
-    if given is None:
-        return LifeTable(outcome)
-    check_outcome(outcome)
+def checked_given(outcome: Outcome, given: float) -> float:
     start = numbers("given", given)
     if start.ndim or not 0 <= start < outcome.time.max():
         raise InputError(f"given must be one time before the last, {outcome.time.max():g}, not {given!r}.")
-    return LifeTable(outcome[outcome.time > start])
+    return float(start)
+
+
+def _life_table(outcome: Outcome, given: float | None, metric: str) -> LifeTable:
+    check_exact(outcome, metric, "`turnbull`")
+    return LifeTable(outcome if given is None else outcome[outcome.time > checked_given(outcome, given)])

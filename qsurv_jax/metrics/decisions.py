@@ -6,9 +6,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from qsurv_jax._base.arrays import Floats
-from qsurv_jax._base.errors import InputError, refuse_positions
+from qsurv_jax._base.errors import refuse_positions
 from qsurv_jax._base.outcome import Outcome
-from qsurv_jax.metrics.arguments import check_outcome, numbers, probabilities, time_grid, warn
+from qsurv_jax.metrics.arguments import check_exact, numbers, one_time, probabilities, warn
 from qsurv_jax.metrics.censoring import censoring_model
 from qsurv_jax.metrics.weights import Censoring, Status
 
@@ -46,10 +46,8 @@ def net_benefit(
     >>> net_benefit(Outcome([1, 3], [1, 0]), [0.2, 0.9], 2, [0.5])
     NetBenefit(thresholds=array([0.5]), model=array([0.5]), treat_all=array([0.]))
     """
-    check_outcome(outcome)
-    if np.ndim(horizon):
-        raise InputError(f"horizon must be one time, not {horizon!r}.")
-    at = time_grid(horizon)
+    check_exact(outcome, "net_benefit")
+    at = one_time(horizon)
     cuts = np.arange(1, 100) / 100 if thresholds is None else np.ravel(numbers("thresholds", thresholds))
     refuse_positions(~((cuts >= 0) & (cuts < 1)), "thresholds must be risks, at least 0 and below 1")
     values = numbers("predicted", predicted)

@@ -6,13 +6,13 @@ from typing import NamedTuple, overload
 import numpy as np
 from numpy.typing import ArrayLike
 
-from qsurv_jax._base.arrays import Floats
+from qsurv_jax._base.arrays import Floats, Mask
 from qsurv_jax._base.errors import InputError
 from qsurv_jax._base.outcome import Outcome
 from qsurv_jax.metrics.arguments import (
     Indices,
     Predicted,
-    check_outcome,
+    check_exact,
     chunks,
     listed,
     numbers,
@@ -92,7 +92,7 @@ def concordance(
     >>> concordance(Outcome([1, 2, 3], [1, 1, 0]), [0.9, 0.1, 0.5])
     0.6666666666666666
     """
-    check_outcome(outcome)
+    check_exact(outcome, "concordance", "`interval_concordance`")
     check_max_weight(max_weight)
     limits = numbers("horizon", np.inf if horizon is None else horizon)
     if limits.ndim > 1 or limits.size == 0 or not np.all(limits >= 0):
@@ -167,6 +167,31 @@ def auc(
     if np.isnan(area).any():
         warn(f"AUC is NaN at times {listed(grid[np.isnan(area)])}: there is no case yet, or no control left.")
     return area
+
+
+def share_concordant(
+    metric: str,
+    outcome: Outcome,
+    failed: Mask,
+    outlived: Floats,
+    predicted: Predicted,
+    times: ArrayLike | None = None,
+    cause: int | None = None,
+) -> float:
+    """Concordance with no censoring weights, where a row meets the events after entry, up to `outlived`."""
+    cases = np.flatnonzero(failed & (outcome.weight > 0))
+    cases = cases[np.argsort(outcome.time[cases])]
+    at, weight = outcome.time[cases], outcome.weight[cases]
+    first, stop = (np.searchsorted(at, ends, "right") for ends in (starts(outcome), outlived))
+    spans = outcome.weight, first, np.maximum(first, stop)
+    concordant = sum(
+        weight[part] @ weight_below_in_spans(risk[cases[part]], part.start, risk, *spans)
+        for part, risk in _risks(predicted, times, at, len(outcome), cause)
+    )
+    if not (pairs := weight @ weight_in_spans(len(cases), *spans)):
+        warn(f"{metric} is NaN: there is no comparable pair, as no row is known to outlive an event.")
+        return np.nan
+    return float(np.clip(concordant / pairs, 0, 1))
 
 
 class _Controls(NamedTuple):

@@ -6,7 +6,7 @@ from qsurv_jax._base.arrays import Floats, Mask
 from qsurv_jax._base.errors import InputError, whole_number
 from qsurv_jax._base.limits import check_limit
 from qsurv_jax._base.outcome import Outcome
-from qsurv_jax.metrics.arguments import check_outcome, numbers, warn
+from qsurv_jax.metrics.arguments import check_exact, numbers, warn
 from qsurv_jax.metrics.curves import censoring_survival
 from qsurv_jax.metrics.rows import continues
 
@@ -24,8 +24,8 @@ def horizons(train: Outcome, test: Outcome) -> dict[str, float]:
     >>> horizons(outcome, outcome)
     {'full': 5.0, 'q1': 2.0, 'q2': 3.0}
     """
-    _check_weighted(train, "train")
-    _check_weighted(test, "test")
+    _check_weighted(train, "train", "horizons")
+    _check_weighted(test, "test", "horizons")
     censoring = censoring_survival(train)
     full = float(censoring.times[censoring.values <= _SUPPORT].min(initial=censoring.times[-1]))
     exits = ~continues(test) & (test.weight > 0)
@@ -40,7 +40,7 @@ def integration_times(test: Outcome, horizon: float, count: int = 500) -> Floats
     the times start one step after the earliest entry. If the horizon is not after that entry either,
     it is the only time.
     """
-    _check_weighted(test, "test")
+    _check_weighted(test, "test", "integration_times")
     whole_number("count", count, 2)
     check_limit("query times", count, "count", "Ask for fewer.")
     end = numbers("horizon", horizon)
@@ -55,8 +55,8 @@ def integration_times(test: Outcome, horizon: float, count: int = 500) -> Floats
     return np.linspace(start, float(end), count + 1)[1:] if start < end else np.array([end])
 
 
-def _check_weighted(outcome: Outcome, name: str) -> None:
-    check_outcome(outcome)
+def _check_weighted(outcome: Outcome, name: str, metric: str) -> None:
+    check_exact(outcome, metric, "times of your own choice")
     if not outcome.weight.any():
         raise InputError(f"Every weight of {name} is zero. Give at least one row a positive weight.")
 

@@ -4,7 +4,7 @@ import numpy as np
 
 from qsurv_jax._base.arrays import Floats, Mask
 from qsurv_jax._base.outcome import Outcome
-from qsurv_jax.metrics.arguments import check_outcome, warn
+from qsurv_jax.metrics.arguments import check_exact, warn
 from qsurv_jax.metrics.rows import continues, starts
 
 EMPTIED = 1e-12
@@ -15,7 +15,7 @@ class LifeTable:
     """The weight that leaves at, and stays past, each distinct exit time."""
 
     def __init__(self, outcome: Outcome) -> None:
-        check_outcome(outcome)
+        check_exact(outcome, "A life table", "`turnbull`")
         self.outcome = outcome
         self.kept = outcome.weight > 0
         if not self.kept.any():

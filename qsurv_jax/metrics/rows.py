@@ -27,7 +27,8 @@ def by_subject(outcome: Outcome) -> tuple[NDArray[np.intp], Outcome]:
     order = np.lexsort((outcome.time, outcome.subject))
     ends = np.flatnonzero(np.diff(outcome.subject[order], append=-1))
     last, first = order[ends], order[np.append(0, ends[:-1] + 1)]
-    return last, Outcome(outcome.time[last], outcome.event[last], outcome.entry[first], outcome.weight[last])
+    columns = outcome.time[last], outcome.event[last], outcome.entry[first], outcome.weight[last]
+    return last, Outcome(*columns, left=outcome.left[last])
 
 
 def has_cause(outcome: Outcome, cause: int | None) -> Mask:

@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 
 from qsurv_jax._base.arrays import Floats
 from qsurv_jax._base.outcome import Outcome
-from qsurv_jax.metrics.arguments import Predicted, chunks, listed, time_grid, warn
+from qsurv_jax.metrics.arguments import Predicted, check_exact, chunks, listed, time_grid, warn
 from qsurv_jax.metrics.weights import Censoring, Status
 
 _FLOOR = 1e-7  # keeps one confident miss from making the log-likelihood infinite
@@ -70,6 +70,7 @@ def integrated_brier_score(
     max_weight: float = 10.0,
 ) -> float:
     """IBS: the trapezoid integral of `brier_score` over `times`, divided by their range. Lower is better."""
+    check_exact(outcome, "integrated_brier_score")
     scores = brier_score(outcome, predicted, times, censoring=censoring, cause=cause, max_weight=max_weight)
     return _time_average(scores, time_grid(times))
 
@@ -84,6 +85,7 @@ def integrated_binomial_log_likelihood(
     max_weight: float = 10.0,
 ) -> float:
     """IBLL: `binomial_log_likelihood`, averaged as in `integrated_brier_score`. Higher is better."""
+    check_exact(outcome, "integrated_binomial_log_likelihood")
     scores = binomial_log_likelihood(
         outcome, predicted, times, censoring=censoring, cause=cause, max_weight=max_weight
     )

@@ -8,7 +8,7 @@ import numpy as np
 from qsurv_jax._base.arrays import Floats, Mask
 from qsurv_jax._base.errors import InputError
 from qsurv_jax._base.outcome import Outcome
-from qsurv_jax.metrics.arguments import check_one_row_each, check_outcome, warn
+from qsurv_jax.metrics.arguments import check_exact, check_one_row_each, warn
 from qsurv_jax.metrics.censoring import CensoringModel
 from qsurv_jax.metrics.curves import StepCurve, censoring_survival
 from qsurv_jax.metrics.life_table import EMPTIED
@@ -83,7 +83,7 @@ class Status:
         cause: int | None,
         max_weight: float,
     ) -> None:
-        check_outcome(outcome)
+        check_exact(outcome, metric)
         check_one_row_each(outcome, metric)
         check_max_weight(max_weight)
         self.outcome, self.max_weight = outcome, max_weight
