@@ -1,6 +1,6 @@
 """Convolution and max pooling for ResNet, in the forms that each device runs fastest.
 
-XLA's CPU convolution is slow on small feature maps, above all its gradient, so there the same sums are
+XLA's CPU convolution is slow, above all its gradient, so there the same sums are
 written as matrix products. Accelerators always get XLA's own operations. The choice is made when the code
 is compiled, so an exported model suits each platform that it is exported for.
 """
@@ -11,23 +11,20 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
+from numpy.typing import NDArray
 
 Maps = Float[Array, "n height width channels"]
 Kernel = Float[Array, "size size inputs outputs"]
 
-LARGEST_PATCHED_MAP = 64  # output pixels; past 8 x 8, copying the patches costs more than it saves
+TILE = 4  # The side of the outputs that Winograd's method finds at once, from (TILE + 2) ** 2 inputs.
+SMALLEST_TILED_MAP = 7  # Below it, transforming the kernel costs more than the tiles save.
 
 
 def convolve(x: Maps, kernel: Kernel, stride: int) -> Maps:
     """Cross-correlate with an odd, square kernel, over `size // 2` zeros of padding on every side."""
-    pixels = -(-x.shape[1] // stride) * -(-x.shape[2] // stride)
-    native = partial(convolve_native, stride=stride)
-    if pixels <= LARGEST_PATCHED_MAP or len(kernel) == 1:
-        patches = partial(convolve_patches, stride=stride)
-        return jax.lax.platform_dependent(x, kernel, cpu=patches, default=native)
-    if len(kernel) == 3 and stride == 1:
-        return jax.lax.platform_dependent(x, kernel, cpu=convolve_3x3, default=native)
-    return native(x, kernel)
+    tiled = len(kernel) == 3 and stride == 1 and min(x.shape[1:3]) >= SMALLEST_TILED_MAP
+    on_cpu = convolve_tiles if tiled else partial(convolve_patches, stride=stride)
+    return jax.lax.platform_dependent(x, kernel, cpu=on_cpu, default=partial(convolve_native, stride=stride))
 
 
 def convolve_native(x: Maps, kernel: Kernel, stride: int) -> Maps:
@@ -37,45 +34,67 @@ def convolve_native(x: Maps, kernel: Kernel, stride: int) -> Maps:
     return jax.lax.conv_general_dilated(x, kernel, (stride, stride), padding, dimension_numbers=layout)
 
 
-@jax.custom_vjp
-def convolve_3x3(x: Maps, kernel: Kernel) -> Maps:
-    """XLA's convolution at stride 1, with the kernel's gradient as one matrix product. Reverse mode only."""
-    return convolve_native(x, kernel, 1)
+def convolve_tiles(x: Maps, kernel: Kernel) -> Maps:
+    """A 3 x 3 kernel at stride 1 by Winograd's F(4, 3), with a quarter of the multiplications.
+
+    References:
+        Lavin and Gray (2016), Fast algorithms for convolutional neural networks.
+    """
+    n, height, width, channels = x.shape
+    rows, columns = (np.arange(-1, TILE + 1)[:, None] + np.arange(0, side, TILE) for side in (height, width))
+    tiles = _gather(x, rows[:, None, None, :, None], columns[None, :, None, None, :], batch_axis=2)
+    of_inputs, of_taps, to_outputs = _winograd_matrices()
+    inputs = (of_inputs @ tiles.reshape(len(of_inputs), -1)).reshape(len(of_inputs), -1, channels)
+    taps = (of_taps @ kernel.reshape(9, -1)).reshape(len(of_taps), channels, -1)
+    outputs = to_outputs @ (inputs @ taps).reshape(len(inputs), -1)
+    down, across = rows.shape[1], columns.shape[1]
+    maps = outputs.reshape(TILE, TILE, n, down, across, kernel.shape[-1]).transpose(2, 3, 0, 4, 1, 5)
+    return maps.reshape(n, down * TILE, across * TILE, kernel.shape[-1])[:, :height, :width]
 
 
-def _forward_3x3(x: Maps, kernel: Kernel) -> tuple[Maps, tuple[Maps, Kernel]]:
-    return convolve_native(x, kernel, 1), (x, kernel)
+def _winograd_matrices() -> list[Array]:
+    """Polynomials are multiplied through their values at six points, chosen to round little."""
 
+    def values(terms: int) -> NDArray[np.float64]:
+        at_infinity = np.eye(terms)[-1]
+        return np.vstack([np.vander([0, 1, -1, 2, -0.5], terms, increasing=True), at_infinity])
 
-def _backward_3x3(saved: tuple[Maps, Kernel], cotangent: Maps) -> tuple[Maps, Kernel]:
-    x, kernel = saved
-    _, height, width, inputs = x.shape
-    # Three vertical shifts of one factor and three horizontal shifts of the other pair up as the nine taps.
-    tall, wide = _pad_axis(x, 1, 1, 1, 0), _pad_axis(cotangent, 2, 1, 1, 0)
-    rows = jnp.concatenate([tall[:, tap : tap + height] for tap in (0, 1, 2)], axis=-1)
-    columns = jnp.concatenate([wide[:, :, tap : tap + width] for tap in (2, 1, 0)], axis=-1)
-    taps = jnp.tensordot(rows.reshape(-1, rows.shape[-1]), columns.reshape(-1, columns.shape[-1]), (0, 0))
-    flipped = kernel[::-1, ::-1].swapaxes(2, 3)
-    return convolve_native(cotangent, flipped, 1), taps.reshape(3, inputs, 3, -1).swapaxes(1, 2)
-
-
-convolve_3x3.defvjp(_forward_3x3, _backward_3x3)
+    along_one_axis = np.linalg.inv(values(TILE + 2)).T, values(3), values(TILE).T
+    return [jnp.asarray(np.kron(matrix, matrix), jnp.float32) for matrix in along_one_axis]
 
 
 def convolve_patches(x: Maps, kernel: Kernel, stride: int) -> Maps:
     """One matrix product of the patches and the kernel, without the taps that only ever meet padding."""
-    n, height, width, channels = x.shape
+    n, height, width, _ = x.shape
     (rows, row_taps), (columns, column_taps) = (_reach(side, len(kernel), stride) for side in (height, width))
-    rows, columns = rows[:, None, :, None], columns[None, :, None, :]
-    inside = (rows >= 0) & (rows < height) & (columns >= 0) & (columns < width)
-    index = np.where(inside, rows * width + columns, height * width)
-    # Each image gets one zero pixel, which all its padding reads. Gathering from one flat list of pixels
-    # gives the patches in their final order; a gather within each image would need a transposition.
-    pixels = jnp.pad(x.reshape(n, height * width, channels), ((0, 0), (0, 1), (0, 0))).reshape(-1, channels)
-    flat = jnp.arange(n)[:, None] * (height * width + 1) + index.ravel()
-    patches = pixels.at[flat.ravel()].get(mode="promise_in_bounds", wrap_negative_indices=False)
+    patches = _gather(x, rows[None, :, None, :, None], columns[None, None, :, None, :], batch_axis=0)
     matrix = kernel[row_taps, column_taps].reshape(-1, kernel.shape[-1])
-    return (patches.reshape(-1, len(matrix)) @ matrix).reshape(n, *index.shape[:2], kernel.shape[-1])
+    return (patches.reshape(-1, len(matrix)) @ matrix).reshape(n, len(rows), len(columns), kernel.shape[-1])
+
+
+def _gather(
+    x: Maps, rows: np.ndarray, columns: np.ndarray, batch_axis: int
+) -> Float[Array, "pixels channels"]:
+    """The pixels at a grid of positions, zero outside the map. Images run along the grid's `batch_axis`."""
+    n, height, width, channels = x.shape
+    inside = (rows >= 0) & (rows < height) & (columns >= 0) & (columns < width)
+    index = np.where(inside, rows * width + columns, height * width).astype(np.int32)
+    # Each image gets one zero pixel, which all its padding reads. Gathering from one flat list of pixels
+    # gives them in their final order; a gather within each image would need a transposition.
+    pixels = _unfused(jnp.pad(x.reshape(n, height * width, channels), ((0, 0), (0, 1), (0, 0))))
+    starts = jnp.arange(n).reshape(n, *[1] * (index.ndim - batch_axis - 1)) * (height * width + 1)
+    chosen = pixels.reshape(-1, channels).at[_unfused(starts + index).ravel()]
+    return chosen.get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+@jax.custom_jvp
+def _unfused(x: Array) -> Array:
+    """The identity, through a scatter. Else XLA computes `x` inside the gather, anew for every read."""
+    everywhere = jnp.zeros_like(x).at[jnp.arange(x.shape[0])]
+    return everywhere.set(x, unique_indices=True, mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+_unfused.defjvps(lambda tangent, *_: tangent)
 
 
 def _reach(side: int, size: int, stride: int) -> tuple[np.ndarray, slice]:

@@ -57,7 +57,6 @@ class ResNet18(nn.Module):
 
     Layers, padding, batch normalisation and initialisation are torchvision's, so `load_resnet18` can fill
     it with pretrained weights. The weights fix the number of channels, but not the size of the images.
-    On a CPU, images past 32 x 32 pixels allow reverse-mode derivatives only (`jax.grad`, not `jax.jvp`).
 
     Example:
         >>> import jax

@@ -149,7 +149,16 @@ def assert_same_function(fast, native, *arguments):
 
 @pytest.mark.parametrize(
     ("height", "width", "size", "stride"),
-    [(1, 1, 3, 1), (2, 2, 3, 2), (1, 5, 3, 2), (4, 3, 3, 1), (16, 15, 7, 2), (19, 20, 1, 2), (9, 11, 3, 1)],
+    [
+        (1, 1, 3, 1),
+        (2, 2, 3, 2),
+        (1, 5, 3, 2),
+        (4, 3, 3, 1),
+        (16, 15, 7, 2),
+        (19, 20, 1, 2),
+        (9, 11, 3, 1),
+        (8, 7, 3, 1),
+    ],
 )
 def test_cpu_convolutions_match_xla(height, width, size, stride):
     forms = (partial(form, stride=stride) for form in (convolution.convolve, convolution.convolve_native))

@@ -40,4 +40,5 @@ def colour_images():
 
 
 def grey_images():
-    return np.random.default_rng(2).random((4, 1, 40, 40), dtype=np.float32)
+    """With some seeds a rectifier's input is within rounding of zero, and the gradient jumps by 1% there."""
+    return np.random.default_rng(3).random((4, 1, 40, 40), dtype=np.float32)
