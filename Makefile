@@ -33,8 +33,10 @@ sim: $(VENV)/.with-cohorts
 tabular: $(VENV)/.with-cohorts
 	$(RUN) -m experiments.tabular $(SEARCH)
 
+# The digit trial, unless a variable asks for the paper's cohorts or their phantoms.
+SCANS = $(if $(filter-out 0,$(DIGITS)),,$(DATA)$(COHORTS)$(TRIALS)$(filter-out 0,$(PHANTOMS)))
 imaging: $(VENV)/.with-imaging
-	$(RUN) -m experiments.$(if $(filter-out 0,$(DIGITS)),digits $(SWEEP),imaging $(SEARCH)) $(call option,WEIGHTS,weights)
+	$(RUN) -m experiments.$(if $(SCANS),imaging $(SEARCH),digits $(SWEEP)) $(call option,WEIGHTS,weights)
 
 defaults: $(VENV)/.with-cohorts $(PEERS)/.ready
 	$(RUN) -m experiments.defaults $(SWEEP) $(DATA_OPTION) --peers "$(PEERS)/bin/python"

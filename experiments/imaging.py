@@ -16,11 +16,11 @@ from matplotlib.image import imread
 import qsurv_jax as qs
 from data_prep.imaging import PreparedCohort, find_cohorts, prepare, true_survival, write_phantoms
 from experiments.sweep import Cell, Result, Store, Study, run
-from experiments.sweep.cells import file_digest
 from experiments.sweep.cohorts import budget, scored, split, write_tables
 from experiments.sweep.methods import METHODS, OTHER_HEADS, TITLES, method_keywords
-from experiments.sweep.options import add_search_options, folder, parse, sweep_parser, whole, with_defaults
+from experiments.sweep.options import add_search_options, parse, sweep_parser, whole, with_defaults
 from experiments.sweep.report import Report
+from experiments.weights import WEIGHTS_HELP, Weights
 
 COHORTS = ("covid", "kits", "brats")
 FULL = {"trials": 20, "seeds": 5, "epochs": 200, "patience": 0}
@@ -38,9 +38,11 @@ PHANTOM_NOTE = (
 def plan(options: Namespace) -> Study:
     real = options.data is not None
     defaults = FULL if options.full else QUICK if real else PHANTOM_QUICK
-    options = with_defaults(options, methods=METHODS, size=224 if real else 32, **defaults)
+    methods = METHODS if real or options.full else ("qsurv",)
+    start = "imagenet" if real else "random"
+    options = with_defaults(options, methods=methods, size=224 if real else 32, weights=start, **defaults)
     name = "imaging" if real else "imaging-phantoms"
-    weights = file_digest(options.weights)
+    weights = Weights.named(options.weights)
     cohorts = _prepared(options, options.out / name)
 
     settings = {"preset": "paper", "epochs": options.epochs, "patience": options.patience or None}
@@ -49,13 +51,12 @@ def plan(options: Namespace) -> Study:
     for dataset, cohort in cohorts.items():
         own, data = settings | ({"jitter": 0.0} if cohort.phantom else {}), cohort.fingerprint
         for seed in range(options.seeds):
-            cells += [Cell(dataset, method, seed, own, data + weights) for method in options.methods]
+            cells += [Cell(dataset, method, seed, own, data + weights.digest) for method in options.methods]
             cells += [Cell(dataset, "truth", seed, {}, data)] if cohort.phantom else []
 
     label, sentence = budget(options, FULL["trials"], FULL["seeds"])
-    start = "the given weights" if weights else "random weights"
     notes = [PHANTOM_NOTE] if any(cohort.phantom for cohort in cohorts.values()) else []
-    notes += [f"ResNet-18 from {start}, on images of {options.size} pixels a side.", sentence]
+    notes += [f"ResNet-18 from {weights.words}, on images of {options.size} pixels a side.", sentence]
     if not options.trials:
         notes += [f"The setting is {', '.join(f'{key}={value}' for key, value in FIXED.items())}."]
     return Study(
@@ -63,7 +64,7 @@ def plan(options: Namespace) -> Study:
         label=label,
         notes=notes,
         cells=cells,
-        compute=partial(compute, cohorts, options.weights),
+        compute=partial(compute, cohorts, weights.pretrained),
         write=partial(write, cohorts),
         side_by_side=False,
     )
@@ -87,7 +88,7 @@ def _prepared(options: Namespace, out: Path) -> dict[str, PreparedCohort]:
 
 
 def compute(
-    cohorts: Mapping[str, PreparedCohort], weights: Path | None, cells: Sequence[Cell], store: Store
+    cohorts: Mapping[str, PreparedCohort], weights: str | None, cells: Sequence[Cell], store: Store
 ) -> list[Result]:
     (cell,) = cells
     cohort = cohorts[cell.dataset]
@@ -151,7 +152,7 @@ def write(cohorts: Mapping[str, PreparedCohort], report: Report) -> None:
 def main(arguments: Sequence[str] | None = None) -> int:
     parser = sweep_parser("imaging", __doc__, (*METHODS, *OTHER_HEADS))
     add_search_options(parser, COHORTS)
-    parser.add_argument("--weights", type=folder, help="a torchvision or timm safetensors file of ResNet-18")
+    parser.add_argument("--weights", help=f"{WEIGHTS_HELP} (default: imagenet; random for phantoms)")
     parser.add_argument("--size", type=whole(16), help="the side in pixels (default: 224; 32 for phantoms)")
     parser.add_argument("--patients", type=whole(20), default=300, help="phantoms in each cohort")
     # On a CPU, one device that uses every core is quicker than a batch spread over several.

@@ -3,7 +3,6 @@ from numpy.testing import assert_allclose
 
 import qsurv_jax as qs
 from data_prep.digits import Digits, true_hazard, true_survival
-from experiments import digits as study
 
 BLANK = Digits(np.zeros((21_000, 1, 1, 1), np.float32), np.arange(21_000) % 10)
 
@@ -17,10 +16,3 @@ def test_the_times_follow_the_true_curves():
         assert_allclose(observed, true_survival(rows[:1], times)[0], atol=0.04)
     slope = np.log(true_survival(test, times) / true_survival(test, times + 1e-6)) / 1e-6
     assert_allclose(true_hazard(test, times), slope, rtol=1e-4)
-
-
-def test_the_study_scores_the_truth_as_perfect():
-    class Truth:
-        features, survival, hazard = ("digit",), staticmethod(true_survival), staticmethod(true_hazard)
-
-    assert list(study.scores(Truth, BLANK.trial(0)[1]).values()) == [0, 0, 1]

@@ -1,0 +1,1 @@
+"""The digit trial: real pixels, with simulated times whose hazards are known."""

@@ -1,0 +1,34 @@
+"""The models of the digit trial."""
+
+from typing import Any, NamedTuple
+
+from experiments.sweep.methods import TITLES
+
+SHARED = {"learning_rate": 1e-3, "batch_size": 32, "averaging": 1, "patience": 4}
+"""Every model that trains ResNet-18 does so alike."""
+SAME_GATES = {"cosines": 12}
+"""As in the paper, the other methods that read time get QSurv's Time-LoRA."""
+
+
+class Entrant(NamedTuple):
+    title: str
+    keywords: dict[str, Any]
+    trains_backbone: bool = True
+
+
+MODELS = {
+    "qsurv": Entrant("QSurv, Time-LoRA", {}),
+    "qsurv-learned-gates": Entrant("QSurv, Time-LoRA with learned gates", {"cosines": 0}),
+    "qsurv-film": Entrant("QSurv, FiLM", {"conditioning": "film"}),
+    "qsurv-concat": Entrant("QSurv, concatenation", {"conditioning": "concat"}),
+    "coxcc": Entrant(TITLES["coxcc"], {"method": "coxcc"}),
+    "coxtime": Entrant(TITLES["coxtime"], {"method": "coxtime"} | SAME_GATES),
+    "nnet": Entrant(TITLES["nnet"], {"method": "nnet", "bins": 10}),
+    **{name: Entrant(TITLES[name], {"method": name}) for name in ("deephit", "mdn", "desurv", "soden")},
+    "resnet": Entrant("QSurv from random weights", {"pretrained": None}),
+    "frozen": Entrant("QSurv on frozen features", {"frozen": True}, False),
+    "kaplan-meier": Entrant("Kaplan-Meier, with no image", {}, False),
+    "digit": Entrant("QSurv told the digit", {"features": ["digit"], "categorical": ["digit"]}, False),
+}
+HEADS = ("qsurv", "qsurv-learned-gates", "qsurv-film", "qsurv-concat")
+DEFAULT = (*HEADS, "coxcc", "coxtime", "nnet", "kaplan-meier", "digit")
