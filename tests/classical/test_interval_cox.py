@@ -1,0 +1,64 @@
+"""The Cox model for intervals against a known law, its special cases and a published fit."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from qsurv_jax import InputError, Outcome, metrics
+from qsurv_jax.classical.interval_cox import fit_interval_cox
+from qsurv_jax.classical.linear_cox import fit_cox
+from tests.visits import EFFECTS, seen_at_visits
+
+
+@pytest.mark.parametrize("causes", [1, 2])
+def test_recovers_a_known_law(causes):
+    x, outcome = seen_at_visits(2000, causes=causes, late=True, exact=0.2, seed=1)
+    fit = fit_interval_cox(x[:, None], outcome)
+    error = np.sqrt(np.diag(fit.covariance))
+    assert np.all(np.abs(fit.coefficients[:, 0] - EFFECTS[:causes]) < 3 * error) and error.max() < 0.06
+    np.testing.assert_allclose(np.linalg.norm(fit.influence, axis=0), error, rtol=0.1)
+    at_zero = fit.baseline * np.exp(-fit.coefficients @ fit.centre)
+    found = [np.interp(1.2, fit.knots[1:], np.cumsum(masses)) for masses in at_zero.T]
+    np.testing.assert_allclose(found, 1.2**2 / 2, atol=0.13)  # three standard errors
+
+
+def test_no_columns_give_turnbulls_curve():
+    x, outcome = seen_at_visits(150, late=True, exact=0.2)
+    fit = fit_interval_cox(np.zeros((len(x), 0)), outcome)
+    survival = np.exp(-np.cumsum(fit.baseline))
+    np.testing.assert_allclose(survival, metrics.turnbull(outcome)(fit.knots[1:]), atol=1e-4)
+
+
+def test_exact_times_agree_with_the_partial_likelihood():
+    x, outcome = seen_at_visits(600, exact=1)
+    expected = fit_cox(x[:, None], outcome).coefficients
+    np.testing.assert_allclose(fit_interval_cox(x[:, None], outcome).coefficients[0], expected, atol=0.02)
+
+
+def test_weights_count_rows_and_units_do_not_matter():
+    x, outcome = seen_at_visits(80, causes=2)
+    counts = np.arange(80) % 3
+    copies = np.repeat(np.arange(80), counts)
+    weighted = fit_interval_cox(x[:, None], replace(outcome, weight=counts))
+    copied = fit_interval_cox(1000 * x[copies, None] + 5, outcome[copies])
+    np.testing.assert_allclose(weighted.coefficients, 1e3 * copied.coefficients, atol=1e-3)
+    np.testing.assert_allclose(weighted.covariance, 1e6 * copied.covariance, atol=1e-3)
+
+
+def test_a_prior_shrinks_noise_and_the_evidence_prefers_that():
+    x, outcome = seen_at_visits(300)
+    z = np.column_stack([x, np.random.default_rng(1).normal(size=(300, 3)), np.ones(300)])
+    loose, apt = (fit_interval_cox(z, outcome, variance=[1, *[each] * 4], pieces=6) for each in (1, 1e-5))
+    assert np.abs(apt.coefficients[0, 1:]).max() < 1e-3 and apt.log_evidence > loose.log_evidence
+    assert loose.covariance[-1, -1] == pytest.approx(1)
+    with pytest.raises(InputError, match="variance must be positive"):
+        fit_interval_cox(z, outcome, variance=0)
+
+
+def test_diabetic_nephropathy(real_data):
+    rows = pd.read_csv(real_data / "outcomes" / "IR_diabetes.csv")
+    fit = fit_interval_cox(rows[["gender"]] == "male", Outcome.from_bounds(rows.left, rows.right))
+    assert fit.coefficients[0, 0] == pytest.approx(-0.140, abs=5e-4)
+    assert np.sqrt(fit.covariance[0, 0]) == pytest.approx(0.07, abs=0.01)
