@@ -26,6 +26,7 @@ from .fitting.fits import fit as fit
 from .fitting.fits import fit_many as fit_many
 from .fitting.search.tuning import tune as tune
 from .fitting.search.tuning import tune_many as tune_many
+from .fitting.trained_elsewhere import from_weights as from_weights
 from .functional.likelihood import quadrature_nll as quadrature_nll
 from .functional.quadrature import cumulative_hazard as cumulative_hazard
 from .functional.quadrature import gauss_legendre as gauss_legendre

@@ -1,8 +1,15 @@
 """The NumPy arrays that pass between the layers."""
 
+from typing import TYPE_CHECKING, TypeVar
+
 import numpy as np
 from numpy.typing import NDArray
 
+if TYPE_CHECKING:
+    from jax import Array
+
+Values = TypeVar("Values", np.ndarray, "Array")
+"""For a formula that runs in NumPy or in JAX, whichever module is passed as `xp`."""
 Floats = NDArray[np.float64]
 Mask = NDArray[np.bool_]
 

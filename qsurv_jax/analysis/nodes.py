@@ -20,7 +20,7 @@ MOST_ROWS, MOST_IMAGES = 2000, 128
 def nodes_used(model: Predictor) -> int | None:
     """The model's K, or None if its method has no quadrature."""
     if isinstance(model, Model) and hasattr(model.method, "nodes"):
-        return model.settings.nodes
+        return None if model.history.empty else model.settings.nodes
     return None
 
 
@@ -40,7 +40,7 @@ def quadrature_errors(model: Predictor, frame: pd.DataFrame, nodes: int, seed: i
     counts = sorted({1, 2, 3, 5, 8, 15, 30, nodes, 2 * nodes})
 
     # The rule is applied as in training: on the model's clock.
-    constants = model._members[0]["constants"] if isinstance(model, Model) else {}
+    constants = model.parts.members[0].constants if isinstance(model, Model) else {}
 
     def errors(curves: Curves, block: slice) -> Floats:
         begin, end = (clock(at[:, block], constants, np) for at in (start, stop))

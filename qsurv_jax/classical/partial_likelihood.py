@@ -54,13 +54,17 @@ class PartialLikelihood:
     Args:
         efron: Whether `d` tied events are at risk for `(d + 1) / 2d` of their time, the mean of Efron's
             shares. Breslow's rule keeps them at risk throughout, which understates effects on coarse times.
+        offset: A log relative risk that each row has besides.
 
     Attributes:
         times, events: The distinct event times, and the weight of the events at each.
     """
 
-    def __init__(self, outcome: Outcome, failed: Mask, *, efron: bool = False) -> None:
-        self.log_weight, self.observed = np.log(outcome.weight), outcome.weight * failed
+    def __init__(
+        self, outcome: Outcome, failed: Mask, *, efron: bool = False, offset: Floats | float = 0.0
+    ) -> None:
+        self.log_weight = np.log(outcome.weight) + offset
+        self.observed = outcome.weight * failed
         self.cases = np.flatnonzero(failed)
         self.times, self.case_times = np.unique(outcome.time[failed], return_inverse=True)
         self.events = np.bincount(self.case_times, outcome.weight[failed])

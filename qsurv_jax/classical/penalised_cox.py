@@ -34,9 +34,11 @@ class PenalisedFit(NamedTuple):
     posterior: Posterior | None = None
 
 
-def fit_penalised(z: Floats, terms: Terms, likelihood: PartialLikelihood) -> PenalisedFit:
+def fit_penalised(
+    z: Floats, terms: Terms, likelihood: PartialLikelihood, expected: Floats = EXPECTED_VARIANCE
+) -> PenalisedFit:
     """Alternate Newton's steps for the coefficients with MacKay's updates of the variances."""
-    prior = _Prior(terms)
+    prior = _Prior(terms, expected)
     fit = PenalisedFit(np.zeros(z.shape[1]), prior.variance(), likelihood.at(np.zeros(len(z))))
     for _ in range(ROUNDS if z.shape[1] else 0):
         posterior_given = expand_about(fit.point, z)
@@ -89,9 +91,9 @@ def refitted(fit: PenalisedFit, z: Floats, point: Point) -> Floats:
 
 
 class _Prior:
-    def __init__(self, terms: Terms) -> None:
+    def __init__(self, terms: Terms, expected: Floats) -> None:
         self._term, self._family = terms.term, terms.bends.astype(int)
-        self._expected = EXPECTED_VARIANCE / np.maximum(np.bincount(self._family, minlength=2), 1)
+        self._expected = expected / np.maximum(np.bincount(self._family, minlength=2), 1)
         self._level, self._factor = self._expected, np.ones(len(self._family))
 
     def variance(self) -> Floats:

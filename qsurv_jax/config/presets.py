@@ -30,6 +30,8 @@ class Size(NamedTuple):
     covariates: int
     images: bool = False
     frozen: bool = False
+    weights: int = 0
+    """Those of a backbone that reads `inputs`, which may be of any size."""
 
     @property
     def learned_images(self) -> bool:
@@ -46,6 +48,9 @@ def choose_settings(preset: str, given: dict[str, Any], size: Size) -> Settings:
         chosen |= _anchored_rules(size, chosen["patience"])
         if given.keys() & TIME_NETWORK:  # Cosines would replace the network that the user has just shaped.
             chosen["cosines"] = 0
+    if size.weights and size.learned_images:
+        # The rate for images suits ResNet-18's eleven million weights. A small model would barely move.
+        chosen |= {"learning_rate": min(max((1 / size.weights) ** 0.5, 3e-4), 1e-2), "patience": 8}
     return Settings(**chosen | given)
 
 

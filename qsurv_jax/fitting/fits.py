@@ -30,6 +30,7 @@ def fit(
         time: The column of follow-up times, in any unit; the model answers in the same one.
         event: The column that is 1, true or yes for an event, and 0, false or no if censored.
         progress: Whether to show a progress bar, on standard error.
+        method: A name, as under Settings, or a `methods.Method` object, which brings its own settings.
 
     Returns:
         The fitted model.

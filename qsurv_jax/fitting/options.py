@@ -6,14 +6,20 @@ import textwrap
 from collections.abc import Callable, Hashable, Iterator, Mapping
 from typing import Literal, ParamSpec, TypedDict, TypeVar, cast
 
-import flax.linen as nn
+import optax
 import pandas as pd
+from jaxtyping import PyTree
 
 from qsurv_jax._base.errors import InputError, check_choice, whole_number
 from qsurv_jax.config.keywords import SettingKeywords
 from qsurv_jax.config.settings import SETTING_NAMES
 from qsurv_jax.data.encoding.keywords import TableKeywords
+from qsurv_jax.inputs.choice import check_input_keywords
 from qsurv_jax.inputs.keywords import InputKeywords
+from qsurv_jax.methods.base import Method
+from qsurv_jax.models.neural import Model
+from qsurv_jax.networks.backbones import Backbone
+from qsurv_jax.training.run import Callback
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
@@ -26,24 +32,31 @@ class TrainingKeywords(TypedDict, total=False):
         preset: `default`; the paper's `paper` and `paper-simulation`; or the first release's `default-0.1`.
         validation: Rows that choose the best epoch; by default a stratified 20%, another for each member.
         seed: The same seed gives the same model.
-        backbone: A Flax module in place of the MLP or ResNet-18; see `networks.Network`.
-        frozen: Whether to fix the image backbone, and embed each image just once.
+        backbone: A Linen or NNX module in place of the MLP or ResNet-18; see `networks.Network`.
+        init: A fitted model to continue, whose columns, settings, encoder and time scale are kept; or the
+            backbone's weights.
+        frozen: Whether to hold the backbone fixed. Images and inputs are then embedded just once.
+        optimizer: Any of Optax's, in place of AdamW with the settings' rates.
+        callback: Called with a `training.Epoch` after each epoch of each member. True stops that member.
         checkpoint: A folder for training's state. The same call resumes from it, to the same result.
-        data_parallel: True spreads each batch over the local devices, as is the default for images;
+        data_parallel: True spreads each batch over the local devices, as is the default for streams;
             `"hosts"` spreads it over those of every host.
     """
 
     preset: str
     validation: pd.DataFrame | None
     seed: int
-    backbone: nn.Module | None
+    backbone: "Backbone | None"
+    init: "Model | PyTree | None"
     frozen: bool
+    optimizer: optax.GradientTransformation | None
+    callback: Callback | None
     checkpoint: str | os.PathLike[str] | None
     data_parallel: bool | Literal["hosts"] | None
 
 
 class FitKeywords(TableKeywords, InputKeywords, TrainingKeywords, SettingKeywords, total=False):
-    method: str
+    method: str | Method
 
 
 class FitCall(FitKeywords, total=False):
@@ -65,16 +78,33 @@ def checked(keywords: Mapping[str, object]) -> FitCall:
         check_choice("keyword", name, KEYWORDS)
     whole_number("seed", keywords.get("seed", 0), 0, 2**32 - 1)
     check_choice("data_parallel", keywords.get("data_parallel"), (None, False, True, "hosts"))
-    for name in ("image_size", "image_reader", "pretrained", "frozen"):
-        if keywords.get(name) and keywords.get("image") is None:
-            raise InputError(f"`{name}` is for images. Name their column with `image=` / `--image`.")
-    if keywords.get("pretrained") and keywords.get("backbone"):
-        raise InputError("`pretrained` loads ResNet-18's weights, so it cannot go with `backbone`.")
     call: dict[str, object] = {"frame": None}
     for name, value in keywords.items():
         if not (name in SETTING_NAMES and isinstance(value, str) and value == "preset"):
             call[name] = list(value) if isinstance(value, Iterator) else value
+    check_input_keywords(cast(FitCall, call), continued=isinstance(call.get("init"), Model))
+    _check_training({name: value for name, value in call.items() if value is not None and value is not False})
     return cast(FitCall, call)
+
+
+def _check_training(given: Mapping[str, object]) -> None:
+    if "pretrained" in given and given.keys() & {"backbone", "init"}:
+        raise InputError("`pretrained` loads ResNet-18's weights, so it cannot go with `backbone` or `init`.")
+    if given.get("frozen") and not given.keys() & {"image", "backbone", "init"}:
+        raise InputError(
+            "`frozen` is for images (`image=` / `--image`), or for a backbone with weights (`init=`)."
+        )
+    if "inputs" in given and "backbone" not in given and not isinstance(given.get("init"), Model):
+        raise InputError("`inputs` needs a `backbone=`: a Flax module from a batch of them to (rows, width).")
+    if "callback" in given and not callable(given["callback"]):
+        raise InputError(f"`callback` must be a function of one `Epoch`; got {given['callback']!r}.")
+    if "optimizer" in given:
+        if not isinstance(given["optimizer"], optax.GradientTransformation):
+            raise InputError(
+                f"`optimizer` must be one of Optax's, as in `optax.adam(1e-3)`; got {given['optimizer']!r}."
+            )
+        for name in sorted(given.keys() & {"learning_rate", "weight_decay", "schedule"}):
+            raise InputError(f"`{name}` is for the built-in AdamW. An `optimizer` brings its own.")
 
 
 def with_keywords(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:

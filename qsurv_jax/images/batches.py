@@ -1,7 +1,7 @@
 """Batches of images, read ahead by threads. Only a few batches are ever in memory."""
 
-from collections.abc import Callable, Generator, Sequence
-from contextlib import closing
+from collections.abc import Callable, Generator
+from functools import partial
 from statistics import median_low
 from typing import Any
 
@@ -9,12 +9,11 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from qsurv_jax._base.errors import InputError
+from qsurv_jax._base.streams import Keys, key_at, stream_batches
 from qsurv_jax.images.resize import LUMA, check_size, fit_square, with_channel_axis
 
 Read = Callable[[Any], ArrayLike]
-Keys = Sequence[Any] | NDArray[Any]
 
-BATCHES_AHEAD = 4
 SAMPLE = 32
 
 
@@ -58,20 +57,18 @@ def image_batches(
     if jitter and (seeds.shape != positions.shape or seeds.dtype.kind not in "iu"):
         raise InputError(f"With jitter, seed must be integers shaped like plan, {positions.shape}.")
 
-    def load(step: int) -> NDArray[np.float32]:
-        batch = np.empty((positions.shape[1], size, size, channels), np.float32)
-        for position in np.unique(positions[step]).tolist():  # An image drawn twice is read once.
-            key = _key(keys, position)
-            image = fit_square(read(key), size, channels)
-            if not np.isfinite(image).all():
-                raise InputError(f"Image {key} has pixels that are NaN or infinite. Replace them.")
-            batch[positions[step] == position] = image
-        if jitter:
-            for index, image_seed in enumerate(seeds[step]):
-                batch[index] = _jittered(batch[index], jitter, image_seed)
-        return batch
+    def alter(image: NDArray[np.float32], step: int, place: int) -> NDArray[np.float32]:
+        return jittered(image, jitter, seeds[step, place])
 
-    return _prefetched(load, len(positions))
+    square = partial(read_square, read, size, channels)
+    return stream_batches(square, keys, positions, alter if jitter else None)
+
+
+def read_square(read: Read, size: int, channels: int, key: Any) -> NDArray[np.float32]:
+    image = fit_square(read(key), size, channels)
+    if not np.isfinite(image).all():
+        raise InputError(f"Image {key} has pixels that are NaN or infinite. Replace them.")
+    return image
 
 
 def image_shape(read: Read, keys: Keys, most: int = 224) -> tuple[int, int]:
@@ -87,39 +84,14 @@ def image_shape(read: Read, keys: Keys, most: int = 224) -> tuple[int, int]:
     if len(keys) == 0:
         raise InputError("There are no images. Give at least one.")
     sample = np.linspace(0, len(keys) - 1, min(len(keys), SAMPLE)).round().astype(int).tolist()
-    shapes = [with_channel_axis(read(_key(keys, position))).shape for position in sample]
+    shapes = [with_channel_axis(read(key_at(keys, position))).shape for position in sample]
     return min(most, median_low(max(shape[:2]) for shape in shapes)), max(shape[2] for shape in shapes)
 
 
-def _key(keys: Keys, position: int) -> Any:
-    return getattr(keys, "iloc", keys)[position]  # A pandas column would look up a label.
-
-
-def _jittered(image: NDArray[np.float32], jitter: float, seed: int) -> NDArray[np.float32]:
+def jittered(image: NDArray[np.float32], jitter: float, seed: int) -> NDArray[np.float32]:
     """Scale brightness about black and contrast about the mean grey, in random order, clipping after each."""
     random = np.random.default_rng(seed)
     for is_contrast in random.permutation(2):
         pivot = (image @ LUMA if image.shape[2] == 3 else image).mean() if is_contrast else 0
         image = np.clip(pivot + (image - pivot) * random.uniform(1 - jitter, 1 + jitter), 0, 1)
-    return image
-
-
-def _prefetched(
-    load: Callable[[int], NDArray[np.float32]], steps: int
-) -> Generator[NDArray[np.float32], None, None]:
-    if steps == 0:
-        return
-    import grain
-
-    def attempt(step: int) -> NDArray[np.float32] | Exception:
-        try:
-            return load(step)
-        except Exception as error:  # Handed over as a value, since grain rewrites the errors it sees.
-            return error
-
-    options = grain.ReadOptions(num_threads=BATCHES_AHEAD, prefetch_buffer_size=BATCHES_AHEAD)
-    with closing(iter(grain.MapDataset.range(steps).map(attempt).to_iter_dataset(options))) as results:
-        for result in results:
-            if isinstance(result, Exception):
-                raise result
-            yield result
+    return image.astype(np.float32, copy=False)

@@ -2,19 +2,20 @@
 
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Any
+from types import ModuleType
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from qsurv_jax._base.arrays import Floats
+from qsurv_jax._base.arrays import Floats, Values
 from qsurv_jax._base.outcome import Outcome
 from qsurv_jax.functional.likelihood import exit_and_integral, row_nll
 from qsurv_jax.methods.base import Batch, Constants, Pieces
 from qsurv_jax.methods.clock import clock, even_clock_constants, smooth_knots
 from qsurv_jax.methods.continuous import clock_interval, piece_nodes, pieces_through
 from qsurv_jax.methods.qsurv import QSurv
+from qsurv_jax.networks.heads import TimeFunction
 
 BOUND = 6.0
 """The network's log relative hazard is softly kept within this."""
@@ -46,18 +47,18 @@ class AnchoredQSurv(QSurv):
         # Noise pulls on a wave as the root of the number of events, so the penalty must too.
         return constants | {"sparsity": self.shrinkage * np.sqrt(len(events)) / len(outcome)}
 
-    def loss(self, output: Any, batch: Batch, constants: Constants) -> Array:
+    def loss(self, output: TimeFunction, batch: Batch, constants: Constants) -> Array:
         at = partial(_log_hazard, output, constants)
         return row_nll(*exit_and_integral(at, *clock_interval(batch, constants), self.nodes), batch.event)
 
-    def penalty(self, output: Any, batch: Batch, constants: Constants) -> Array | float:
+    def penalty(self, output: TimeFunction, batch: Batch, constants: Constants) -> Array | float:
         """A group lasso on how far the rows differ in each cosine. It silences noise, and spares a signal."""
         waves = output(jnp.asarray(cell_middles())) @ as_series(np.eye(CELLS))[:, 1 : PENALISED_WAVES + 1]
         share = batch.weight / jnp.sum(batch.weight)
         variance = jnp.tensordot(share, (waves - jnp.tensordot(share, waves, 1)) ** 2, 1)
         return constants["sparsity"] * jnp.sum(jnp.sqrt(variance + 1e-4))
 
-    def pieces(self, output: Any, constants: Constants) -> Pieces:
+    def pieces(self, output: TimeFunction, constants: Constants) -> Pieces:
         departure = network_series(output) - constants["centre"] - constants["anchor"]
         series = constants["anchor"] + constants["kept"] * departure
         early, late = (
@@ -67,7 +68,7 @@ class AnchoredQSurv(QSurv):
         return pieces_through(early, late, constants["knots"])
 
 
-def place(readings: Any, constants: Constants, xp: Any = jnp) -> Any:
+def place(readings: Values, constants: Constants, xp: ModuleType = jnp) -> Values:
     """Where readings of the clock lie in the span, from 0 to 1."""
     first, last = constants["span"]
     return xp.clip((readings - first) / (last - first), 0, 1)
@@ -77,17 +78,17 @@ def cell_middles() -> Floats:
     return (np.arange(CELLS) + 0.5) / CELLS
 
 
-def cosines(places: Any, xp: Any = jnp) -> Any:
+def cosines(places: Values, xp: ModuleType = jnp) -> Values:
     """(`CELLS`, places), from the constant up."""
     return xp.cos(np.pi * np.arange(CELLS)[:, None] * places)
 
 
-def as_series(values: Any) -> Any:
+def as_series(values: Values) -> Values:
     """From values at `cell_middles`, on the last axis, to the coefficients of `cosines`."""
     return values @ np.linalg.inv(cosines(cell_middles(), np))
 
 
-def network_series(output: Any) -> Float[Array, "n causes cells"]:
+def network_series(output: TimeFunction) -> Float[Array, "n causes cells"]:
     return as_series(_bounded(output(jnp.asarray(cell_middles()))))
 
 
@@ -95,7 +96,9 @@ def _bounded(values: Array) -> Array:
     return BOUND * jnp.tanh(values / BOUND)
 
 
-def _log_hazard(output: Any, constants: Constants, at: Float[Array, "n t"]) -> Float[Array, "n causes t"]:
+def _log_hazard(
+    output: TimeFunction, constants: Constants, at: Float[Array, "n t"]
+) -> Float[Array, "n causes t"]:
     table = constants["baseline_grid"]
     baseline = table[:, jnp.round(at * (table.shape[-1] - 1)).astype(int)]
     return jnp.swapaxes(baseline, 0, 1) + _bounded(output(place(at, constants)))

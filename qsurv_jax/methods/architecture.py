@@ -1,7 +1,7 @@
 """From settings to a method and its network."""
 
-from dataclasses import fields
-from typing import Any
+from dataclasses import fields, is_dataclass
+from typing import Any, TypeVar
 
 import flax.linen as nn
 
@@ -11,9 +11,10 @@ from qsurv_jax.methods import METHODS, Method
 from qsurv_jax.methods.anchored import AnchoredQSurv
 from qsurv_jax.networks import MLP, LinearHead, Network, ResNet18, TimeNetwork
 from qsurv_jax.networks.heads import TIME_HEADS
-from qsurv_jax.networks.network import ImageBackbone
+from qsurv_jax.networks.network import InputBackbone
 
-IMAGE_HEAD_WIDTH = 128
+STREAMED_HEAD_WIDTH = 128
+Part = TypeVar("Part")
 
 
 def build_method(settings: Settings, causes: int) -> Method:
@@ -22,24 +23,27 @@ def build_method(settings: Settings, causes: int) -> Method:
     return _with_settings(kind, vars(settings) | {"causes": causes})
 
 
-def build_network(settings: Settings, method: Method, backbone: nn.Module | None, *, images: bool) -> Network:
-    """`backbone` replaces the MLP, or with `images` ResNet-18."""
+def build_network(
+    settings: Settings, method: Method, backbone: nn.Module | None, *, streamed: bool
+) -> Network:
+    """`backbone` replaces the MLP, or for `streamed` inputs ResNet-18."""
     mlp = _with_settings(MLP, vars(settings))
-    width = IMAGE_HEAD_WIDTH if images or not settings.hidden else settings.hidden[-1]
+    width = STREAMED_HEAD_WIDTH if streamed or not settings.hidden else settings.hidden[-1]
     head: nn.Module = LinearHead(method.outputs)
     if method.reads_time:
         time = TimeNetwork(settings.time_width, settings.time_activation, settings.time_embedding)
         shape = {"outputs": method.outputs, "width": width, "time": time}
         head = _with_settings(TIME_HEADS[settings.conditioning], vars(settings) | shape)
     trend = getattr(method, "baseline", False) and not isinstance(method, AnchoredQSurv)
-    if images:
-        return Network(ImageBackbone(backbone or ResNet18(), mlp), head, trend=trend)
+    if streamed:
+        return Network(InputBackbone(backbone or ResNet18(), mlp), head, trend=trend)
     if backbone is not None:  # It is taken as the whole story.
         return Network(backbone, head, trend=trend)
     # With no layers the covariates already reach the head.
     return Network(mlp, head, skip=settings.skip and bool(settings.hidden), bumps=settings.bumps, trend=trend)
 
 
-def _with_settings(kind: Any, values: dict[str, Any]) -> Any:
+def _with_settings(kind: type[Part], values: dict[str, Any]) -> Part:
     """Build a dataclass from the values that are named like its fields."""
-    return kind(**{field.name: values[field.name] for field in fields(kind) if field.name in values})
+    names = [field.name for field in fields(kind)] if is_dataclass(kind) else []
+    return kind(**{name: values[name] for name in names if name in values})

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterable
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
 
 import numpy as np
 from jaxtyping import Array, Float
@@ -10,6 +10,8 @@ from numpy.typing import NDArray
 
 from qsurv_jax._base.outcome import Outcome
 
+Output = TypeVar("Output")
+"""What the head gives: an array (n, outputs), or a `TimeFunction`."""
 Constants = dict[str, Any]
 """Arrays that a method derives from the training outcomes. `knots` bound the pieces of its hazard."""
 
@@ -34,8 +36,11 @@ class Pieces(NamedTuple):
     tilt: Float[Array, "n causes pieces"]
 
 
-class Method(ABC):
-    """A method is a frozen dataclass, so that it can key a compiled program."""
+class Method(ABC, Generic[Output]):
+    """A loss, and the curves that follow from it. Pass an instance to `fit` as `method=`.
+
+    A method with settings is a frozen dataclass, so that it can key a compiled program.
+    """
 
     reads_time: ClassVar[bool] = False
     """Whether the network's output is a function of time, or a plain (n, outputs) array."""
@@ -43,6 +48,8 @@ class Method(ABC):
     """Whether a batch is of events, the network's rows being each case followed by its control."""
     supports: ClassVar[frozenset[str]] = frozenset()
     """Which of `entry`, `weight` and `causes` the loss respects."""
+    refitted: ClassVar[frozenset[str]] = frozenset()
+    """The constants that a continued fit derives afresh. The rest give the output its meaning."""
 
     @property
     def outputs(self) -> int:
@@ -54,20 +61,27 @@ class Method(ABC):
         """Derive the constants from outcomes whose time is scaled to [0, 1]."""
 
     @abstractmethod
-    def loss(self, output: Any, batch: Batch, constants: Constants) -> Float[Array, "n"]:
+    def loss(self, output: Output, batch: Batch, constants: Constants) -> Float[Array, "n"]:
         """Each row's loss, before its weight is applied."""
 
     @abstractmethod
-    def pieces(self, output: Any, constants: Constants) -> Pieces:
+    def pieces(self, output: Output, constants: Constants) -> Pieces:
         """Each row's hazard between `constants["knots"]`."""
 
-    def penalty(self, output: Any, batch: Batch, constants: Constants) -> Float[Array, "n"] | float:
+    def penalty(self, output: Output, batch: Batch, constants: Constants) -> Float[Array, "n"] | float:
         """What training adds to each row's loss, and validation does not."""
         return 0.0
 
-    def calibrate(self, constants: Constants, outcome: Outcome, masses: Iterable[NDArray[Any]]) -> Constants:
+    def calibrate(
+        self, constants: Constants, outcome: Outcome, masses: Iterable[NDArray[np.floating]]
+    ) -> Constants:
         """The constants after training, given the `mass` of successive blocks of the rows of `outcome`."""
         return constants
+
+
+def as_float32(constants: Constants) -> Constants:
+    """As a device holds them."""
+    return {name: np.asarray(value, np.float32) for name, value in constants.items()}
 
 
 def event_knots(outcome: Outcome, pieces: int, *, end_at_last_event: bool) -> NDArray[np.float64]:

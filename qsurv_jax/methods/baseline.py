@@ -6,7 +6,6 @@ penalised spline then matches the events that the network expects to those obser
 """
 
 from collections.abc import Iterable
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -28,7 +27,7 @@ SLOPE_WEIGHT = 0.02
 
 
 def refit_baseline(
-    constants: Constants, outcome: Outcome, masses: Iterable[NDArray[Any]]
+    constants: Constants, outcome: Outcome, masses: Iterable[NDArray[np.floating]]
 ) -> NDArray[np.float64]:
     """The log of the factor at `piece_nodes`, as (2, causes, pieces)."""
     knots = constants["knots"].astype(np.float64)
@@ -44,14 +43,14 @@ def refit_baseline(
     return np.stack(factors, axis=1)
 
 
-def expected_events(knots: Floats, outcome: Outcome, masses: Iterable[NDArray[Any]]) -> Floats:
+def expected_events(knots: Floats, outcome: Outcome, masses: Iterable[NDArray[np.floating]]) -> Floats:
     """The hazard of the rows at risk, summed in each piece, as (causes, pieces)."""
-    total: Any = 0.0
+    total = np.zeros(1)
     start = 0
     for mass in masses:
         rows = slice(start, start := start + len(mass))
         before_exit, before_entry = (share_passed(at[rows], knots) for at in (outcome.time, outcome.entry))
-        total += np.einsum("n,np,ncp->cp", outcome.weight[rows], before_exit - before_entry, mass)
+        total = total + np.einsum("n,np,ncp->cp", outcome.weight[rows], before_exit - before_entry, mass)
     return total
 
 

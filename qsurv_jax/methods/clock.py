@@ -4,12 +4,13 @@ Where the hazard falls steeply, most events crowd into the start of follow-up, o
 network and a few quadrature nodes. The clock `log(1 + bend * t)` spreads them out again.
 """
 
-from typing import Any
+from types import ModuleType
 
 import jax.numpy as jnp
 import numpy as np
 from numpy.typing import NDArray
 
+from qsurv_jax._base.arrays import Values
 from qsurv_jax._base.outcome import Outcome
 from qsurv_jax.methods.base import Constants
 
@@ -48,7 +49,7 @@ def even_clock_constants(outcome: Outcome) -> Constants:
     return {"bend": bends[np.argmin(np.abs(spread - levels).sum(axis=1))]}
 
 
-def clock(times: Any, constants: Constants, xp: Any = jnp) -> Any:
+def clock(times: Values, constants: Constants, xp: ModuleType = jnp) -> Values:
     if "bend" not in constants:
         return times
     return xp.log1p(constants["bend"] * times) / xp.log1p(constants["bend"])
@@ -61,7 +62,7 @@ def time_at(readings: NDArray[np.float64], constants: Constants) -> NDArray[np.f
     return np.expm1(readings * np.log1p(constants["bend"])) / constants["bend"]
 
 
-def log_pace(times: Any, constants: Constants, xp: Any = jnp) -> Any:
+def log_pace(times: Values, constants: Constants, xp: ModuleType = jnp) -> Values:
     """The log of the clock's slope, which turns a hazard on the clock into one in time."""
     if "bend" not in constants:
         return xp.zeros_like(times)

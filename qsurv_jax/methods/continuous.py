@@ -1,7 +1,5 @@
 """What the methods with a smooth hazard share. They model and integrate it on the clock."""
 
-from typing import Any
-
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -10,6 +8,7 @@ from qsurv_jax._base.outcome import Outcome
 from qsurv_jax.functional.quadrature import gauss_legendre, node_times
 from qsurv_jax.methods.base import Batch, Constants, Pieces
 from qsurv_jax.methods.clock import clock, clock_constants, log_pace, smooth_knots
+from qsurv_jax.networks.heads import TimeFunction
 from qsurv_jax.networks.links import log_link
 from qsurv_jax.networks.network import Trended
 
@@ -27,7 +26,9 @@ def clock_interval(batch: Batch, constants: Constants) -> tuple[Array, Array]:
     return clock(batch.entry, constants), clock(batch.time, constants)
 
 
-def log_hazard(output: Any, constants: Constants, link: str, at: Array) -> Float[Array, "n causes t"]:
+def log_hazard(
+    output: TimeFunction, constants: Constants, link: str, at: Array
+) -> Float[Array, "n causes t"]:
     """The log-hazard on the clock. An output of zero gives the crude rate, in whatever unit time is."""
     values = log_link(output(at), link) - log_link(jnp.zeros(()), link) + constants["log_rate"][:, None]
     return values + output.trend(at) if isinstance(output, Trended) else values
@@ -45,7 +46,7 @@ def tilt_through(log_early: Array, log_late: Array) -> Array:
     return jnp.clip(jnp.tanh((log_late - log_early) / 2) / (points[1] - points[0]), -1, 1)
 
 
-def hazard_pieces(output: Any, constants: Constants, link: str) -> Pieces:
+def hazard_pieces(output: TimeFunction, constants: Constants, link: str) -> Pieces:
     """Integrate `log_hazard`, with the refitted baseline if any, over each piece by the two-point rule."""
     knots = constants["knots"]
     early, late = (

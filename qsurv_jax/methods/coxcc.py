@@ -2,12 +2,11 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 from numpy.typing import NDArray
 
 from qsurv_jax._base.outcome import Outcome
@@ -19,33 +18,40 @@ LARGEST_SCORE = 40.0
 
 
 @dataclass(frozen=True)
-class CoxCC(Method):
+class CoxCC(Method[PyTree]):
     """`softplus(g(control) - g(case))`, then Breslow's baseline, joined linearly between event times."""
 
     case_control = True
+    refitted = frozenset({"knots", "baseline"})
 
-    def score(self, output: Any, times: Float[Array, "*n t"], constants: Constants) -> Float[Array, "n #t"]:
+    def score(
+        self, output: PyTree, times: Float[Array, "*n t"], constants: Constants
+    ) -> Float[Array, "n #t"]:
         """The log relative risk."""
         return output
 
     def constants(self, outcome: Outcome) -> Constants:
         return {"knots": event_knots(outcome, PIECES, end_at_last_event=True), "baseline": np.ones(PIECES)}
 
-    def loss(self, output: Any, batch: Batch, constants: Constants) -> Array:
+    def loss(self, output: PyTree, batch: Batch, constants: Constants) -> Array:
         case, control = self.score(output, jnp.repeat(batch.time, 2)[:, None], constants).reshape(-1, 2).T
         return jax.nn.softplus(control - case)
 
-    def pieces(self, output: Any, constants: Constants) -> Pieces:
+    def pieces(self, output: PyTree, constants: Constants) -> Pieces:
         score = jnp.clip(self.score(output, constants["knots"][1:], constants), -LARGEST_SCORE, LARGEST_SCORE)
         mass = (jnp.exp(score) * constants["baseline"])[:, None]
         return Pieces(mass, jnp.zeros_like(mass))
 
-    def calibrate(self, constants: Constants, outcome: Outcome, masses: Iterable[NDArray[Any]]) -> Constants:
+    def calibrate(
+        self, constants: Constants, outcome: Outcome, masses: Iterable[NDArray[np.floating]]
+    ) -> Constants:
         # Until now the baseline is one, so the masses are the relative risks.
         return constants | {"baseline": breslow(outcome, constants["knots"], (mass[:, 0] for mass in masses))}
 
 
-def breslow(outcome: Outcome, knots: NDArray[Any], risks: Iterable[NDArray[Any]]) -> NDArray[np.float64]:
+def breslow(
+    outcome: Outcome, knots: NDArray[np.floating], risks: Iterable[NDArray[np.floating]]
+) -> NDArray[np.float64]:
     """The rise of Breslow's baseline in each piece, from blocks of (rows, pieces) relative risks.
 
     Each event has its own exact risk set, ties included: the rows that outlast its piece, and those that

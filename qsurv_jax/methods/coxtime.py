@@ -1,7 +1,6 @@
 """CoxTime (Kvamme et al. 2019): CoxCC with a risk score that changes over time."""
 
 from dataclasses import dataclass
-from typing import Any
 
 from jaxtyping import Array
 
@@ -9,6 +8,7 @@ from qsurv_jax._base.outcome import Outcome
 from qsurv_jax.methods.base import Constants
 from qsurv_jax.methods.clock import clock, clock_constants
 from qsurv_jax.methods.coxcc import CoxCC
+from qsurv_jax.networks.heads import TimeFunction
 
 
 @dataclass(frozen=True)
@@ -19,7 +19,7 @@ class CoxTime(CoxCC):
 
     reads_time = True
 
-    def score(self, output: Any, times: Array, constants: Constants) -> Array:
+    def score(self, output: TimeFunction, times: Array, constants: Constants) -> Array:
         return output(clock(times, constants))[:, 0]
 
     def constants(self, outcome: Outcome) -> Constants:

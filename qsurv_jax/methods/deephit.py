@@ -17,7 +17,7 @@ NEVER = -1e4
 
 
 @dataclass(frozen=True)
-class DeepHit(Method):
+class DeepHit(Method[Array]):
     """`(1 - alpha) * likelihood + alpha * ranking`, the ranking term averaged over a batch's pairs."""
 
     bins: int = 50

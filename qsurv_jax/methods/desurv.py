@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -12,10 +11,11 @@ from qsurv_jax._base.outcome import Outcome
 from qsurv_jax.functional.likelihood import exit_and_integral
 from qsurv_jax.methods.base import Batch, Constants, Method, Pieces
 from qsurv_jax.methods.continuous import clock_interval, hazard_constants, hazard_pieces, log_hazard
+from qsurv_jax.networks.heads import TimeFunction
 
 
 @dataclass(frozen=True)
-class DeSurv(Method):
+class DeSurv(Method[TimeFunction]):
     """With `g = du/dt`, the hazard is `2 sigmoid(2u) g` and its integral `softplus(2u) - log 2`.
 
     Those forms stay finite where `1 - tanh(u)` has rounded to zero.
@@ -30,7 +30,7 @@ class DeSurv(Method):
     def constants(self, outcome: Outcome) -> Constants:
         return hazard_constants(outcome, self.warp)
 
-    def loss(self, output: Any, batch: Batch, constants: Constants) -> Array:
+    def loss(self, output: TimeFunction, batch: Batch, constants: Constants) -> Array:
         at = partial(log_hazard, output, constants, "softplus")
         log_g, u = (
             part[:, 0] for part in exit_and_integral(at, *clock_interval(batch, constants), self.nodes)
@@ -38,7 +38,7 @@ class DeSurv(Method):
         at_exit = jnp.log(2) + jax.nn.log_sigmoid(2 * u) + log_g
         return jax.nn.softplus(2 * u) - jnp.log(2) - batch.event * at_exit
 
-    def pieces(self, output: Any, constants: Constants) -> Pieces:
+    def pieces(self, output: TimeFunction, constants: Constants) -> Pieces:
         rise, tilt = hazard_pieces(output, constants, "softplus")
         before = jnp.cumsum(rise, axis=-1) - rise
         mass = 2 * rise + jnp.log1p(jax.nn.sigmoid(-2 * before) * jnp.expm1(-2 * rise))

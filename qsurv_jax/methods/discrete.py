@@ -1,16 +1,17 @@
 """The time bins that DeepHit and Nnet-survival share."""
 
-from typing import Any
+from types import ModuleType
 
 import jax.numpy as jnp
 import numpy as np
 from numpy.typing import NDArray
 
+from qsurv_jax._base.arrays import Values
 from qsurv_jax._base.outcome import Outcome
 from qsurv_jax.methods.base import event_knots
 
 
-def last_bin(time: Any, event: Any, knots: Any, xp: Any = jnp) -> Any:
+def last_bin(time: Values, event: Values, knots: Values, xp: ModuleType = jnp) -> Values:
     """The bin of an event, or the last bin that a censored row counts as surviving (-1 for none).
 
     A censored row survives a bin if it passed the middle. Always rounding one way would bias the hazard.

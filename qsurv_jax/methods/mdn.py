@@ -18,7 +18,7 @@ NARROWEST = 0.02
 
 
 @dataclass(frozen=True)
-class MDN(Method):
+class MDN(Method[Array]):
     """The outputs are the components' logits, means and unconstrained standard deviations."""
 
     components: int = 5
@@ -66,5 +66,5 @@ def _distribution(
     log_survival = logsumexp(log_share + log_ndtr(-z), axis=1)
     if precise:
         failed = jnp.sum(jnp.exp(log_share) * jax.scipy.special.ndtr(z), axis=1)
-        log_survival = jnp.where(failed < 0.5, jnp.log1p(-failed), log_survival)
+        log_survival = jnp.where(failed < 0.5, jnp.log1p(-jnp.minimum(failed, 0.5)), log_survival)
     return logsumexp(log_share + log_normal, axis=1) + log_slope, log_survival

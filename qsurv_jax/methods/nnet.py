@@ -13,7 +13,7 @@ from qsurv_jax.methods.discrete import last_bin, life_table
 
 
 @dataclass(frozen=True)
-class NnetSurvival(Method):
+class NnetSurvival(Method[Array]):
     """Binary cross-entropy over the bins in which a row is at risk."""
 
     bins: int = 50

@@ -3,7 +3,6 @@
 from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -15,12 +14,13 @@ from qsurv_jax.functional.likelihood import exit_and_integral, row_nll
 from qsurv_jax.methods.base import Batch, Constants, Method, Pieces
 from qsurv_jax.methods.baseline import refit_baseline
 from qsurv_jax.methods.continuous import clock_interval, hazard_constants, hazard_pieces, log_hazard
+from qsurv_jax.networks.heads import TimeFunction
 
 PENALTY_POINTS = 17
 
 
 @dataclass(frozen=True)
-class QSurv(Method):
+class QSurv(Method[TimeFunction]):
     """The full likelihood, for any number of competing causes."""
 
     nodes: int = 15
@@ -33,6 +33,7 @@ class QSurv(Method):
 
     reads_time = True
     supports = frozenset({"entry", "weight", "causes"})
+    refitted = frozenset({"prior", "baseline", "sparsity"})
 
     @property
     def outputs(self) -> int:
@@ -47,11 +48,11 @@ class QSurv(Method):
             constants["baseline"] = np.zeros((2, self.causes, len(constants["knots"]) - 1))
         return constants
 
-    def loss(self, output: Any, batch: Batch, constants: Constants) -> Array:
+    def loss(self, output: TimeFunction, batch: Batch, constants: Constants) -> Array:
         at = partial(log_hazard, output, constants, self.link)
         return row_nll(*exit_and_integral(at, *clock_interval(batch, constants), self.nodes), batch.event)
 
-    def penalty(self, output: Any, batch: Batch, constants: Constants) -> Array | float:
+    def penalty(self, output: TimeFunction, batch: Batch, constants: Constants) -> Array | float:
         """Integrals over the clock of the output's squared curvature, and of its slope's squared departure
         from the batch's mean slope. Where few rows are at risk they continue the trend, in parallel."""
         if "prior" not in constants:
@@ -63,10 +64,12 @@ class QSurv(Method):
         smoothness, shrinkage = constants["prior"]
         return smoothness * jnp.mean(curvature**2, (1, 2)) + shrinkage * jnp.mean(departure**2, (1, 2))
 
-    def pieces(self, output: Any, constants: Constants) -> Pieces:
+    def pieces(self, output: TimeFunction, constants: Constants) -> Pieces:
         return hazard_pieces(output, constants, self.link)
 
-    def calibrate(self, constants: Constants, outcome: Outcome, masses: Iterable[NDArray[Any]]) -> Constants:
+    def calibrate(
+        self, constants: Constants, outcome: Outcome, masses: Iterable[NDArray[np.floating]]
+    ) -> Constants:
         if not self.baseline:
             return constants
         return constants | {"baseline": refit_baseline(constants, outcome, masses)}

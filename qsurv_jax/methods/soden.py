@@ -1,19 +1,19 @@
 """SODEN (Tang et al. 2022): QSurv's hazard, integrated by an adaptive ODE solver."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import jax.numpy as jnp
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from qsurv_jax._base.outcome import Outcome
 from qsurv_jax.functional.likelihood import row_nll
 from qsurv_jax.methods.base import Batch, Constants, Method, Pieces
 from qsurv_jax.methods.continuous import clock_interval, hazard_constants, hazard_pieces, log_hazard
+from qsurv_jax.networks.heads import TimeFunction
 
 
 @dataclass(frozen=True)
-class SODEN(Method):
+class SODEN(Method[TimeFunction]):
     """Dopri5 over every row's interval rescaled to [0, 1], with gradients from the adjoint equation."""
 
     link: str = "softplus"
@@ -27,10 +27,10 @@ class SODEN(Method):
     def constants(self, outcome: Outcome) -> Constants:
         return hazard_constants(outcome, self.warp)
 
-    def loss(self, output: Any, batch: Batch, constants: Constants) -> Array:
+    def loss(self, output: TimeFunction, batch: Batch, constants: Constants) -> Array:
         import diffrax  # Slow to import, and only this method needs it.
 
-        def slope(share: Any, _: Array, args: Any) -> Array:
+        def slope(share: PyTree, _: Array, args: PyTree) -> Array:
             output, constants, entry, span = args
             times = (entry + share * span)[:, None]
             return span[:, None] * jnp.exp(log_hazard(output, constants, self.link, times)[..., 0])
@@ -53,5 +53,5 @@ class SODEN(Method):
         solved = solution.result == diffrax.RESULTS.successful
         return row_nll(at_exit, jnp.where(solved, solution.ys[-1], jnp.inf), batch.event)
 
-    def pieces(self, output: Any, constants: Constants) -> Pieces:
+    def pieces(self, output: TimeFunction, constants: Constants) -> Pieces:
         return hazard_pieces(output, constants, self.link)

@@ -1,12 +1,14 @@
 """The anchor as a fitted function of a model's inputs."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from types import ModuleType
 from typing import Any, NamedTuple, Self
 
 import numpy as np
+from jaxtyping import PyTree
 from numpy.typing import NDArray
 
-from qsurv_jax._base.arrays import Floats
+from qsurv_jax._base.arrays import Floats, Values
 from qsurv_jax.methods.anchored import CELLS
 
 LARGEST = 30.0
@@ -20,11 +22,12 @@ class Shapes(NamedTuple):
     grid: Floats
     values: Floats
 
-    def __call__(self, x: NDArray[np.floating]) -> Floats:
+    def __call__(self, x: Values, xp: ModuleType = np) -> Values:
         """From all the inputs to (rows, functions)."""
-        position = np.interp(x[:, self.input], self.grid, np.arange(len(self.grid)))
-        below = np.minimum(position.astype(int), len(self.grid) - 2)
-        return self.values[below] + (position - below)[:, None] * np.diff(self.values, axis=0)[below]
+        position = xp.interp(x[:, self.input], self.grid, np.arange(len(self.grid)))
+        below = xp.minimum(position.astype(int), len(self.grid) - 2)
+        values = xp.asarray(self.values)
+        return values[below] + (position - below)[:, None] * xp.diff(values, axis=0)[below]
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,17 +57,32 @@ class Anchor:
         nothing = np.zeros(0, np.intp), np.zeros(0), np.zeros((0, *strength.shape))
         return cls(slopes, level, shapes, strength, *nothing)
 
-    def risk(self, x: NDArray[np.float32]) -> Floats:
+    @property
+    def params(self) -> dict[str, PyTree]:
+        """The coefficients, which the series are differentiable in."""
+        shapes = [each.values for each in self.shapes]
+        return {name: getattr(self, name) for name in ("slopes", "level", "strength", "changes")} | {
+            "shapes": shapes
+        }
+
+    def with_params(self, params: dict[str, PyTree]) -> Self:
+        pairs = zip(self.shapes, params["shapes"], strict=True)
+        fields: dict[str, PyTree] = params | {
+            "shapes": tuple(each._replace(values=own) for each, own in pairs)
+        }
+        return replace(self, **fields)
+
+    def risk(self, x: Values, xp: ModuleType = np) -> Values:
         """The proportional part, as (rows, causes)."""
         # Unlike BLAS, einsum rounds a row the same anywhere, so equal rows tie.
-        linear = np.einsum("ij,jc->ic", x, self.slopes) + self.level
-        return (linear + sum(shapes(x) for shapes in self.shapes)).clip(-LARGEST, LARGEST)
+        linear = xp.einsum("ij,jc->ic", x, self.slopes) + self.level
+        return (linear + sum(shapes(x, xp) for shapes in self.shapes)).clip(-LARGEST, LARGEST)
 
-    def series(self, x: NDArray[np.float32], risk: Floats | None = None) -> Floats:
+    def series(self, x: Values, risk: Values | None = None, xp: ModuleType = np) -> Values:
         """Each row's log relative hazard, as (rows, causes, `CELLS`). `risk` replaces the part's own."""
-        risk = self.risk(x) if risk is None else risk
+        risk = self.risk(x, xp) if risk is None else risk
         own = (x[:, self.changing] - self.centres).clip(-LARGEST, LARGEST)
-        return risk[..., None] * self.strength + np.einsum("ij,jck->ick", own, self.changes)
+        return risk[..., None] * self.strength + xp.einsum("ij,jck->ick", own, self.changes)
 
     def to_arrays(self) -> dict[str, Any]:
         shapes = {str(each.input): {"grid": each.grid, "values": each.values} for each in self.shapes}

@@ -4,13 +4,15 @@ Every method hands over its hazard in this one form, on knots fixed at training.
 agrees with the hazard, and does not depend on which other times are asked for.
 """
 
-from typing import Any
+from typing import TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 
 from qsurv_jax._base.arrays import Floats
 from qsurv_jax.functional.quadrature import gauss_legendre
+
+Precision = TypeVar("Precision", bound=np.floating)
 
 
 class Curves:
@@ -20,7 +22,9 @@ class Curves:
     that follow-up ends at one. Past that, the hazard stays at its last value.
     """
 
-    def __init__(self, knots: NDArray[Any], mass: NDArray[Any], tilt: NDArray[Any]) -> None:
+    def __init__(
+        self, knots: NDArray[np.floating], mass: NDArray[np.floating], tilt: NDArray[np.floating]
+    ) -> None:
         used = np.count_nonzero(np.diff(knots))  # Pieces of no width come last.
         self._knots = np.append(knots[: used + 1].astype(np.float64), 2)
         self._width = np.diff(self._knots)
@@ -96,10 +100,10 @@ class Curves:
         return piece, np.clip(share, 0, np.where(piece == len(self._width) - 1, np.inf, 1))[:, None]
 
 
-def all_causes(values: NDArray[Any]) -> NDArray[Any]:
+def all_causes(values: NDArray[Precision]) -> NDArray[Precision]:
     """Sum over the causes' axis, without a copy when there is one cause."""
     return values[:, 0] if values.shape[1] == 1 else values.sum(axis=1)
 
 
-def _at(values: NDArray[Any], piece: NDArray[np.intp]) -> NDArray[Any]:
+def _at(values: NDArray[Precision], piece: NDArray[np.intp]) -> NDArray[Precision]:
     return values[piece[:, 0]] if piece.shape[1] == 1 else np.take_along_axis(values, piece[:, None], axis=0)

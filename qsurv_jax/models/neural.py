@@ -1,30 +1,35 @@
 """The fitted model of every method."""
 
 import os
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Self
 
 import flax.linen as nn
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
+from jax.typing import ArrayLike as JaxArrayLike
+from jaxtyping import Array, PyTree
 from numpy.typing import ArrayLike, NDArray
 
 from qsurv_jax._base.arrays import Floats
 from qsurv_jax._base.errors import InputError, check_choice
 from qsurv_jax.config.settings import Settings
-from qsurv_jax.data.encoding.cohort import check_frame, fingerprints
-from qsurv_jax.data.reading.cells import find_column
-from qsurv_jax.inputs.image_input import Reader, image_names
-from qsurv_jax.methods.architecture import build_method, build_network
-from qsurv_jax.methods.base import Method
-from qsurv_jax.models import saving
-from qsurv_jax.models.anchor import Anchor
-from qsurv_jax.models.base import CURVES, Predictor
+from qsurv_jax.data.encoding.cohort import as_frame, fingerprints
+from qsurv_jax.functional.quadrature import LogHazard
+from qsurv_jax.inputs.image_column import ImageColumn
+from qsurv_jax.inputs.keywords import Reader
+from qsurv_jax.methods.base import Constants, Method
+from qsurv_jax.models import pure, saving
+from qsurv_jax.models.base import CURVES, Predictor, cause_number
 from qsurv_jax.models.curves import Curves
-from qsurv_jax.models.forward import input_blocks, mean_pieces, member_pieces
+from qsurv_jax.models.forward import as_encoded, input_blocks, mean_pieces, member_pieces
+from qsurv_jax.models.parts import Parts
+from qsurv_jax.networks.backbones import Backbone
+from qsurv_jax.networks.initialisation import Variables
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -36,40 +41,105 @@ class Model(Predictor):
     """
 
     settings: Settings
-    _members: tuple[dict[str, Any], ...]
-    _backbone: nn.Module | None
-    _anchor: Anchor | None = None
+    parts: Parts
 
     def __repr__(self) -> str:
         return (
-            f"<Model {self.settings.method}: {len(self._members)} member(s), "
+            f"<Model {self.settings.method}: {len(self.parts.members)} member(s), "
             f"{len(self.features)} covariate(s), "
             f"{len(self.outcome):,} rows, {np.count_nonzero(self.outcome.event):,} events>"
         )
 
     @property
+    def image(self) -> Hashable | None:
+        return self.inputs if isinstance(self.schema.inputs, ImageColumn) else None
+
+    @property
     def method(self) -> Method:
         """The loss that was trained, with its settings."""
-        return build_method(self.settings, len(self.causes) or 1)
+        return self.parts.method
 
     @property
     def members(self) -> tuple[Self, ...]:
         """Each member of the ensemble, as a model of its own."""
         single = replace(self.settings, ensemble=1)
-        return tuple(replace(self, settings=single, _members=(member,)) for member in self._members)
+        alone = (replace(self.parts, members=(member,)) for member in self.parts.members)
+        return tuple(replace(self, settings=single, parts=parts) for parts in alone)
+
+    @property
+    def params(self) -> dict[str, PyTree]:
+        """What `apply` is differentiable in: each member's weights, in `"networks"`, and any `"anchor"`'s."""
+        return jax.tree.map(jnp.array, self.parts.params)
+
+    @property
+    def encoded_names(self) -> list[str]:
+        """What each column of the encoded covariates is."""
+        return [name for column in self.schema.encoder.columns for name in column.input_names]
+
+    def encode(self, frame: pd.DataFrame) -> PyTree:
+        """The `x` that `apply` takes: a matrix of encoded covariates, with a row for each of the frame's.
+
+        A model with an `image` or `inputs` column gives that column's arrays, read into memory; and the pair
+        `(arrays, matrix)` if it has covariates too.
+        """
+        frame, inputs = as_frame(frame), self.schema.inputs
+        x = self.schema.encoder.transform(frame)
+        return x if inputs is None else as_encoded((inputs.load(inputs.keys(frame)), x))
+
+    def apply(
+        self,
+        params: PyTree,
+        x: PyTree,
+        times: JaxArrayLike,
+        curve: str = "survival",
+        *,
+        given: JaxArrayLike | None = None,
+        cause: Any = None,
+    ) -> Array:
+        """A curve as a pure function, for `jit`, `grad`, `vmap` and `jax.export`.
+
+        Args:
+            params: `model.params`, or others of that structure.
+            x: From `encode`; or one row of it, with no axis of rows.
+            times: In the data's own unit: a number, (times,) for all rows, or (rows, times).
+            curve: `survival`, `hazard`, `cumulative_hazard` or `incidence`. Static under `jit`.
+            given: One time or one a row. The curve is then conditional on no event up to it.
+            cause: With competing risks, the one whose hazard or incidence to give. Static under `jit`.
+
+        Returns:
+            What the method called `curve` returns: (rows, times), or (rows, causes, times) for every cause's
+            incidence. A traced time that is negative gives NaN.
+
+        >>> import qsurv_jax as qs
+        >>> cohort = qs.simulate("weibull", 300)
+        >>> model = qs.fit(cohort, epochs=5, progress=False)
+        >>> risk = lambda x: 1 - model.apply(model.params, x, 5.0).sum()
+        >>> jax.grad(risk)(model.encode(cohort[:1])).shape
+        (1, 1)
+        """
+        check_choice("curve", curve, CURVES)
+        if curve == "survival" and cause is not None:
+            raise InputError("Survival is freedom from every cause. For one cause, ask for its `incidence`.")
+        parts, number = self.parts.with_params(params), cause_number(self, cause)
+        return pure.apply(parts, self.schema, self.max_time, x, times, curve, given, number)
+
+    def with_params(self, params: PyTree) -> Self:
+        """This model with other `params`, such as those that a loop of your own found through `apply`."""
+        arrays = jax.tree.map(np.array, params)
+        if not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(arrays)):
+            raise InputError("`params` holds values that are NaN or infinite.")
+        return replace(self, parts=self.parts.with_params(arrays))
 
     @property
     def history(self) -> pd.DataFrame:
         """The `training_loss` and `validation_loss` of each `member` and `epoch`; `best` is the one kept."""
         tables = []
-        for index, member in enumerate(self._members):
-            losses = member["history"][1:].astype(float)
+        for index, member in enumerate(self.parts.members):
+            losses = member.history[1:].astype(float)
             epoch = np.arange(1, len(losses) + 1)
             columns = {"member": index, "epoch": epoch, "training_loss": losses[:, 0]}
             tables.append(
-                pd.DataFrame(
-                    columns | {"validation_loss": losses[:, 1], "best": epoch == member["best_epoch"]}
-                )
+                pd.DataFrame(columns | {"validation_loss": losses[:, 1], "best": epoch == member.best_epoch})
             )
         return pd.concat(tables, ignore_index=True)
 
@@ -77,9 +147,8 @@ class Model(Predictor):
         """What the fit read: rows, events, the outcome's coding, and what was done with each covariate."""
         events = np.count_nonzero(self.outcome.event)
         lines = [f"Fitted on {len(self.outcome):,} rows with {events:,} events.", self.schema.reading]
-        if (images := self.schema.inputs) is not None:
-            shape = f"{images.size} x {images.size} pixels, {images.channels} channel(s)"
-            lines.append(f"Images in {images.column!r} are read at {shape}.")
+        if self.schema.inputs is not None:
+            lines.append(self.schema.inputs.summary())
         if len(columns := self.describe()):
             lines.append(columns.reset_index().to_string(index=False))
         return "\n".join(lines)
@@ -96,7 +165,7 @@ class Model(Predictor):
             keywords: That curve's own, such as `given`.
         """
         check_choice("curve", curve, CURVES)
-        if len(self._members) < 2:
+        if len(self.parts.members) < 2:
             raise InputError("A band needs several members. Fit with `ensemble=5` / `--ensemble 5`.")
         curves = (getattr(member, curve)(frame, times, **keywords) for member in self.members)
         lower = upper = next(curves)
@@ -106,43 +175,56 @@ class Model(Predictor):
 
     def was_fitted_on(self, frame: pd.DataFrame) -> NDArray[np.bool_]:
         """Which rows have the covariates and outcome of a training or validation row."""
-        check_frame(frame)
-        images = None if self.image is None else image_names(frame[find_column(frame, self.image)])
-        hashes = fingerprints(self.schema.encoder.transform(frame), self.schema.columns.read(frame), images)
-        return np.isin(hashes, self.schema.fingerprints)
+        frame, schema = as_frame(frame), self.schema
+        hashes = fingerprints(
+            schema.encoder.transform(frame), schema.columns.read(frame), schema.names(frame)
+        )
+        return np.isin(hashes, schema.fingerprints)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the model as one directory, atomically. It replaces only a model or an empty folder."""
-        saving.write_model(path, vars(self))
-
-    @cached_property
-    def _on_device(self) -> list[dict[str, Any]]:
-        return jax.device_put(
-            [{part: member[part] for part in ("variables", "constants")} for member in self._members]
+        saving.write_model(
+            path, saving.Contents(self.schema, self.outcome, self.max_time, self.settings, self.parts)
         )
 
     def piecewise(self, frame: pd.DataFrame) -> Iterator[Curves]:
-        x, images, backbone = self.schema.encoder.transform(frame), self.schema.inputs, self._backbone
-        keys: Any = None if images is None else images.keys(frame)
-        if images is not None and images.frozen:
-            x, images, backbone = np.hstack([images.features(keys, backbone), x]), None, None
-        method = build_method(self.settings, len(self.causes) or 1)
-        network = build_network(self.settings, method, backbone, images=images is not None)
-        for block, rows in input_blocks(x, images, keys):
+        x, inputs, parts = self.schema.encoder.transform(frame), self.schema.inputs, self.parts
+        keys = None if inputs is None else inputs.keys(frame)
+        if parts.frozen is not None and inputs is not None and keys is not None:
+            x, inputs = np.hstack([parts.frozen.features(inputs, keys), x]), None
+        for block, rows in input_blocks(x, inputs, keys):
             of_rows = {}
-            if self._anchor is not None:
-                series = self._anchor.series(block if images is None else block[1])
-                of_rows = {"anchor": jax.device_put(series.astype(np.float32))}
-            members = (member | {"constants": member["constants"] | of_rows} for member in self._on_device)
-            pieces = [member_pieces(network, method, member, block) for member in members]
-            yield Curves(self._members[0]["constants"]["knots"], *mean_pieces(pieces, rows))
+            if parts.anchor is not None:
+                series = parts.anchor.series(block if inputs is None else block[1])
+                of_rows["anchor"] = jax.device_put(series.astype(np.float32))
+            pieces = [
+                member_pieces(parts.network, parts.method, variables, constants | of_rows, block)
+                for variables, constants in self._on_device
+            ]
+            yield Curves(parts.members[0].constants["knots"], *mean_pieces(pieces, rows))
+
+    @cached_property
+    def _on_device(self) -> list[tuple[Variables, Constants]]:
+        return jax.device_put([(member.variables, member.constants) for member in self.parts.members])
 
 
 def load(
-    path: str | os.PathLike[str], *, backbone: nn.Module | None = None, image_reader: Reader | None = None
+    path: str | os.PathLike[str],
+    *,
+    backbone: "Backbone | None" = None,
+    reader: Reader | None = None,
+    image_reader: Reader | None = None,
+    method: Method | None = None,
+    network: nn.Module | LogHazard | None = None,
+    strict: bool = True,
 ) -> Model:
     """Read a model that `Model.save` wrote, in this release or an earlier one.
 
-    Code is never stored, so a model fitted with its own `backbone` or `image_reader` needs them again.
+    Args:
+        path: The model's folder.
+        backbone, reader, image_reader, method, network: Code is never stored, so a model that was made with
+            any of the user's own needs it again.
+        strict: Whether code that differs from the fit's is refused, or only warned of.
     """
-    return Model(**saving.read_model(path, backbone, image_reader))
+    supplied = saving.Supplied(backbone, image_reader if reader is None else reader, method, network)
+    return Model(*saving.read_model(path, supplied, strict=strict))

@@ -1,16 +1,14 @@
 """What a fitted model knows of tables."""
 
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING
 
 import numpy as np
+import pandas as pd
 from numpy.typing import NDArray
 
 from qsurv_jax.data.encoding.encoder import Encoder
 from qsurv_jax.data.encoding.outcomes import OutcomeColumns
-
-if TYPE_CHECKING:
-    from qsurv_jax.inputs.image_input import ImageInput
+from qsurv_jax.inputs.column import InputColumn, present
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,6 +25,12 @@ class Schema:
 
     columns: OutcomeColumns
     encoder: Encoder
-    inputs: "ImageInput | None" = None
+    inputs: InputColumn | None = None
     reading: str = ""
     fingerprints: NDArray[np.uint64] = field(default_factory=lambda: np.zeros(0, np.uint64))
+
+    def names(self, frame: pd.DataFrame) -> list[str] | None:
+        """Text that tells the rows' inputs apart, if there is such a column."""
+        return (
+            None if self.inputs is None else self.inputs.names(present(frame, self.inputs.column).to_numpy())
+        )

@@ -5,7 +5,7 @@ That function takes times on [0, 1], as (t,) for all rows or (n, t) for each its
 """
 
 from functools import partial
-from typing import Any
+from typing import Protocol
 
 import flax.linen as nn
 import jax.numpy as jnp
@@ -14,11 +14,18 @@ from jax.tree_util import Partial
 from jaxtyping import Array, Float
 
 from qsurv_jax.networks.chebyshev import chebyshev_points, interpolate
+from qsurv_jax.networks.initialisation import Variables
 from qsurv_jax.networks.layers import ACTIVATIONS, affine, dense, matmul, parameter
 from qsurv_jax.networks.time import TimeNetwork
 
 Embedding = Float[Array, "n width"]
 WAVE_HEIGHT = 3.0
+
+
+class TimeFunction(Protocol):
+    """What a time-conditioned head makes of a batch."""
+
+    def __call__(self, times: Float[Array, "*n t"], /) -> Float[Array, "n outputs t"]: ...
 
 
 class LinearHead(nn.Module):
@@ -60,9 +67,9 @@ class TimeHead(nn.Module):
         return self._tabulated(Partial(partial(_folded, network), variables, static, gated))
 
 
-def _folded(network: TimeNetwork, variables: Any, static: Array, gated: Array, times: Array) -> Array:
+def _folded(network: TimeNetwork, variables: Variables, static: Array, gated: Array, times: Array) -> Array:
     gates = gated.shape[-1]
-    emitted: Any = network.apply(variables, times, gates + static.shape[-1])
+    emitted = jnp.asarray(network.apply(variables, times, gates + static.shape[-1]))
     gate, bias = 1 + emitted[..., :gates], emitted[..., gates:]
     return static[..., None] + _gated_sum(gated, gate) + jnp.swapaxes(bias, -1, -2)
 

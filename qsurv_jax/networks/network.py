@@ -1,15 +1,15 @@
 """A backbone and a head, joined."""
 
-import inspect
-from dataclasses import fields
-from typing import Any, NamedTuple
+from typing import NamedTuple, Unpack
 
 import flax.linen as nn
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
+from qsurv_jax.networks.heads import TimeFunction
 from qsurv_jax.networks.layers import drop, with_bumps
+from qsurv_jax.networks.modes import Mode, embed
 
 TREND_GAIN, TREND_PIVOT = 3.0, 0.3
 """The slope moves this much faster than other weights, and turns about a time near the mean event's."""
@@ -18,7 +18,7 @@ TREND_GAIN, TREND_PIVOT = 3.0, 0.3
 class Trended(NamedTuple):
     """A head's function of time, with a slope for each output that acts on the log-hazard, past the link."""
 
-    function: Any
+    function: TimeFunction
     slope: Float[Array, "outputs"]
 
     def __call__(self, times: Float[Array, "*n t"]) -> Float[Array, "n outputs t"]:
@@ -28,38 +28,13 @@ class Trended(NamedTuple):
         return self.slope[:, None] * (times[..., None, :] - TREND_PIVOT)
 
 
-def embed(backbone: nn.Module, x: PyTree, mode: dict[str, Any]) -> Array:
-    """Call a backbone with those of the keywords that it takes, so that any Flax module will do."""
-    takes = inspect.signature(backbone.__call__).parameters
-    return backbone(x, **{name: value for name, value in ({"train": False} | mode).items() if name in takes})
-
-
-def describe(backbone: nn.Module | None) -> str | None:
-    """A user's backbone as text that is the same in any process."""
-    if backbone is None:
-        return None
-
-    def text(value: Any) -> str:
-        if isinstance(value, nn.Module):
-            return str(describe(value))
-        if isinstance(value, list | tuple):
-            return f"({', '.join(map(text, value))})"
-        return (
-            repr(value) if isinstance(value, int | float | str | None) else getattr(value, "__name__", "...")
-        )
-
-    names = [field.name for field in fields(backbone) if field.name not in ("parent", "name")]
-    return (
-        f"{type(backbone).__name__}({', '.join(f'{name}={text(getattr(backbone, name))}' for name in names)})"
-    )
-
-
 class Network(nn.Module):
     """`head(backbone(x))`, with the backbone run once a subject.
 
     Attributes:
         backbone: Any module from a batch to (n, width). It is passed those of the keywords `train`,
-            `dropout`, `mask` and `axis_name` that it takes; see `MLP`.
+            `dropout`, `mask` and `axis_name` that it takes; see `MLP`. The first may also be spelt `training`
+            or `is_training`, or reversed as `deterministic` or `use_running_average`.
         head: A module from the embedding to a method's output.
         skip: Whether the head also sees the covariates themselves, as a linear path.
         bumps: The number of learned bumps that reshape each covariate first.
@@ -73,11 +48,11 @@ class Network(nn.Module):
     trend: bool = False
 
     @nn.compact
-    def __call__(self, x: PyTree, **mode: Any) -> Any:
+    def __call__(self, x: PyTree, **mode: Unpack[Mode]) -> Array | TimeFunction:
         if self.bumps:
             heights = self.param("bumps", nn.initializers.zeros, (self.bumps, x.shape[-1]), jnp.float32)
             x = with_bumps(x, heights)
-        embedding = embed(self.backbone, x, mode)
+        embedding = embed(self.backbone, x, **mode)
         if self.skip:
             embedding = jnp.concatenate([embedding, x], axis=-1)
         if mode.get("axis_name") is not None:
@@ -90,8 +65,12 @@ class Network(nn.Module):
         return Trended(output, TREND_GAIN * slope)
 
 
-class ImageBackbone(nn.Module):
-    """Embeds `(images, covariates)`: the images' features, then the covariates' if there are any."""
+class InputBackbone(nn.Module):
+    """Embeds `(inputs, covariates)`: the inputs' features, then the covariates' if there are any.
+
+    Attributes:
+        images: The backbone of the inputs, whatever they are. Stored weights go by this name.
+    """
 
     images: nn.Module
     covariates: nn.Module
@@ -99,18 +78,18 @@ class ImageBackbone(nn.Module):
     @nn.compact
     def __call__(
         self,
-        x: tuple[Array, Array],
+        x: tuple[PyTree, Array],
         train: bool = False,
         dropout: Array | None = None,
         mask: Array | None = None,
         axis_name: str | None = None,
     ) -> Array:
-        images, covariates = x
-        mode = {"train": train, "dropout": dropout, "mask": mask, "axis_name": axis_name}
+        inputs, covariates = x
+        mode = Mode(train=train, dropout=dropout, mask=mask, axis_name=axis_name)
         with jax.default_matmul_precision("default"):  # Convolutions may use an accelerator's fast units.
-            features = embed(self.images, images, mode)
+            features = embed(self.images, inputs, **mode)
         if train and dropout is not None:
             features = drop(features, dropout, self.make_rng("dropout"), axis_name)
         if covariates.shape[-1] == 0:
             return features
-        return jnp.concatenate([features, embed(self.covariates, covariates, mode)], axis=-1)
+        return jnp.concatenate([features, embed(self.covariates, covariates, **mode)], axis=-1)

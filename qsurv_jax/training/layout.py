@@ -2,11 +2,13 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any, Self
+from types import EllipsisType, ModuleType
+from typing import Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.tree_util import PyTreeDef
 from jaxtyping import Array, PyTree
 from numpy.typing import NDArray
 
@@ -19,7 +21,7 @@ class Layout:
     and get no gradient, so tables of different widths can share one compiled program.
     """
 
-    structure: Any
+    structure: PyTreeDef
     shapes: tuple[tuple[int, ...], ...]
 
     @classmethod
@@ -34,16 +36,21 @@ class Layout:
         return vector
 
     def unpack(self, vector: Array | NDArray[np.float32]) -> PyTree:
-        split: Any = np.split if isinstance(vector, np.ndarray) else jnp.split
-        parts = split(vector, np.cumsum([math.prod(shape) for shape in self.shapes])[:-1])
+        ends = np.cumsum([math.prod(shape) for shape in self.shapes])[:-1]
+        xp: ModuleType = np if isinstance(vector, np.ndarray) else jnp
+        parts = xp.split(vector, ends)
         return self.structure.unflatten(
             part.reshape(shape) for part, shape in zip(parts, self.shapes, strict=True)
         )
+
+    def joined(self, params: PyTree) -> Array:
+        """Undo `unpack`, on a device."""
+        return jnp.concatenate([jnp.ravel(leaf) for leaf in jax.tree.leaves(params)])
 
     def trimmed(self, vector: NDArray[np.float32], like: PyTree) -> PyTree:
         """Undo `pack`, down to the shapes of `like`."""
         return jax.tree.map(lambda slot, leaf: np.array(slot[_corner(leaf.shape)]), self.unpack(vector), like)
 
 
-def _corner(shape: tuple[int, ...]) -> tuple[Any, ...]:
+def _corner(shape: tuple[int, ...]) -> tuple[slice | EllipsisType, ...]:
     return (*map(slice, shape), ...)

@@ -5,8 +5,10 @@ and after any interruption, and no device sorts random keys.
 """
 
 import math
+from types import ModuleType
 
 import numpy as np
+from jaxtyping import Array
 
 from qsurv_jax.training.run import Member, Rows, Run
 
@@ -37,7 +39,7 @@ class Planner:
 
     def validation(self, width: int) -> Rows:
         rows, first_at_risk = self._scored(self._member.validation)
-        repeats = VALIDATION_CONTROLS if self._run.method.case_control and self._run.images is None else 1
+        repeats = VALIDATION_CONTROLS if self._run.method.case_control and self._run.stream is None else 1
         random = self.random(0, stream=1)
         order = np.tile(random.permutation(len(rows)), repeats)
         rows = self._with_controls(rows[order], first_at_risk[order], self._member.validation, random)
@@ -59,6 +61,15 @@ class Planner:
         if not self._run.method.case_control:
             return rows[:, None]
         return np.stack([rows, pool[random.integers(first_at_risk, len(pool))]], axis=1)
+
+
+def without_padding(step: Array | Rows, xp: ModuleType = np) -> Array | Rows:
+    """One step's rows, its padding replaced by repeats of them.
+
+    A backbone that is not told which rows are padding then still takes fair batch statistics.
+    """
+    real = xp.maximum(xp.sum(step[:, 0] != PADDING), 1)
+    return step[xp.arange(len(step)) % real].clip(0)
 
 
 def _dealt(rows: Rows, steps: int, width: int) -> Rows:

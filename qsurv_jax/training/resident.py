@@ -3,16 +3,16 @@
 import math
 from collections.abc import Callable, Iterator, Sequence
 from functools import lru_cache, partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.tree_util import PyTreeDef
 from jaxtyping import Array, PyTree
 
 from qsurv_jax.methods.base import Batch, Constants
 from qsurv_jax.networks.mlp import MLP
-from qsurv_jax.training.plan import PADDING, VALIDATION_CONTROLS
+from qsurv_jax.training.plan import PADDING, VALIDATION_CONTROLS, without_padding
 from qsurv_jax.training.progress import TABLE_VALIDATION_ROWS, Progress
 from qsurv_jax.training.run import Run
 from qsurv_jax.training.trainer import AXIS, Controls, State, Trainer, gather_batch, outcome_matrix
@@ -26,7 +26,9 @@ COMMON_SHAPE = (2**14, 64)
 def padded_shape(run: Run) -> tuple[int, int]:
     """The shape that a table is padded to with zeros, so that tables of similar size share a program."""
     rows, width = run.x.shape
-    if isinstance(run.network.backbone, MLP) and rows <= COMMON_SHAPE[0] and 4 < width <= COMMON_SHAPE[1]:
+    # Another optimiser may scale a layer's steps by its size.
+    paddable = isinstance(run.network.backbone, MLP) and run.optimizer is None
+    if paddable and rows <= COMMON_SHAPE[0] and 4 < width <= COMMON_SHAPE[1]:
         return COMMON_SHAPE
     return max(2 ** math.ceil(math.log2(rows)), 2**11), width
 
@@ -34,21 +36,21 @@ def padded_shape(run: Run) -> tuple[int, int]:
 def _epochs(
     trainer: Trainer,
     x: Array,
-    table: Array,
+    outcomes: Array,
     constants: Constants,
     count: Array,
-    lane: tuple[State, Controls, Array, Array],
+    member: tuple[State, Controls, Array, Array],
 ) -> tuple[State, Array]:
     """Run up to `count` epochs of one member, and return its state and their losses."""
-    state, controls, training, validation = lane
+    state, controls, training, validation = member
 
     def load(rows: Array) -> tuple[Array, Batch]:
-        inputs = rows.reshape(-1).clip(0)
+        inputs = without_padding(rows, jnp).reshape(-1)
         if trainer.axis_name is not None:
             inputs = inputs.reshape(jax.lax.axis_size(AXIS), -1)[jax.lax.axis_index(AXIS)]
-        return x[inputs], gather_batch(table, rows)
+        return x[inputs], gather_batch(outcomes, rows)
 
-    def epoch(carry: tuple[Any, State, Array]) -> tuple[Any, State, Array]:
+    def epoch(carry: tuple[Array, State, Array]) -> tuple[Array, State, Array]:
         index, state, losses = carry
 
         def step(number: Array, carry: tuple[State, Array]) -> tuple[State, Array]:
@@ -61,28 +63,31 @@ def _epochs(
         first, steps = index * controls.steps, jnp.where(state.epoch == 0, 0, controls.steps)
         state, total = jax.lax.fori_loop(first, first + steps, step, (state, jnp.zeros(())))
         loss, weight = jax.lax.fori_loop(0, controls.validation_steps, score, jnp.zeros(2))
-        losses = losses.at[index].set(jnp.stack([total / steps, loss / weight]))
-        return index + 1, trainer.end_epoch(state, loss / weight), losses
+        losses = losses.at[index].set(jnp.stack([total / jnp.maximum(steps, 1), loss / weight]))
+        return index + 1, trainer.end_epoch(state, loss / weight, controls), losses
 
-    def unfinished(carry: tuple[Any, State, Array]) -> Array:
-        return (carry[0] < count) & carry[1].running(controls)
+    def unfinished(carry: tuple[Array, State, Array]) -> Array:
+        return (carry[0] < count) & jnp.asarray(carry[1].running(controls))
 
-    return jax.lax.while_loop(unfinished, epoch, (0, state, jnp.zeros((EPOCHS_A_CALL, 2))))[1:]
+    return jax.lax.while_loop(unfinished, epoch, (jnp.int32(0), state, jnp.zeros((EPOCHS_A_CALL, 2))))[1:]
 
 
 @lru_cache(maxsize=128)
 def _program(
-    trainer: Trainer, devices: tuple[Any, ...], structure: Any, leaves: tuple[Any, ...]
-) -> Callable[..., Any]:
+    trainer: Trainer,
+    devices: tuple[jax.Device, ...],
+    structure: PyTreeDef,
+    leaves: tuple[jax.ShapeDtypeStruct, ...],
+) -> Callable[..., PyTree]:
     """The compiled call for arguments of this structure, and leaves of these shapes and types."""
     on_cpu = devices[0].platform == "cpu"
 
-    def members(x: Array, table: Array, constants: Constants, count: Array, lanes: PyTree) -> PyTree:
-        member = partial(_epochs, trainer, x, table, constants, count)
+    def train_all(x: Array, outcomes: Array, constants: Constants, count: Array, members: PyTree) -> PyTree:
+        train_one = partial(_epochs, trainer, x, outcomes, constants, count)
         # A CPU gains nothing from batching members, and in turn each can stop at its own epoch.
-        return jax.lax.map(member, lanes) if on_cpu else jax.vmap(member)(lanes)
+        return jax.lax.map(train_one, members) if on_cpu else jax.vmap(train_one)(members)
 
-    mapped = jax.pmap(members, AXIS, devices=devices)
+    mapped = jax.pmap(train_all, AXIS, devices=devices)
     if not on_cpu or jax.process_count() > 1:  # Across hosts, pmap cannot be compiled ahead of its call.
         return mapped
     # Matrix products are library calls, and the rest runs as fast at this level, which compiles sooner.
@@ -99,15 +104,15 @@ def _padded(array: np.ndarray, shape: tuple[int, ...], value: int = 0) -> np.nda
     return padded
 
 
-def advance(grid: list[list[Progress | None]], devices: tuple[Any, ...]) -> Iterator[None]:
-    """Train lanes to their end, yielding after each call.
+def advance(grid: list[list[Progress | None]], devices: tuple[jax.Device, ...]) -> Iterator[None]:
+    """Train members to their end, yielding after each call.
 
-    `grid` has a row for each local device, of members of one run; None is an idle place.
+    `grid` has a row for each local device, of members of one run; None is an idle slot.
     """
-    lanes = [lane for row in grid for lane in row if lane is not None]
-    leaders = [row[0] or lanes[0] for row in grid]
-    rows, width = padded_shape(lanes[0].run)
-    data: Any = _stacked(
+    members = [member for row in grid for member in row if member is not None]
+    leaders = [row[0] or members[0] for row in grid]
+    rows, width = padded_shape(members[0].run)
+    data = _stacked(
         [
             (
                 _padded(run.x, (rows, width)),
@@ -120,33 +125,35 @@ def advance(grid: list[list[Progress | None]], devices: tuple[Any, ...]) -> Iter
     if rows * width > math.prod(COMMON_SHAPE):  # Large enough that copying it at every call would show.
         data = jax.pmap(lambda arrays: arrays, devices=devices)(data)
 
-    _, validation_width, draws = lanes[0].validation.shape
+    _, validation_width, draws = members[0].validation.shape
     training_shape = (
-        math.ceil(max(rows, ROWS_A_CALL) / lanes[0].run.batch_size),
-        lanes[0].planner.width,
+        math.ceil(max(rows, ROWS_A_CALL) / members[0].run.batch_size),
+        members[0].planner.width,
         draws,
     )
     validation_rows = rows * (VALIDATION_CONTROLS if draws > 1 else 1)
     validation_shape = (math.ceil(validation_rows / TABLE_VALIDATION_ROWS), validation_width, draws)
-    count = min(EPOCHS_A_CALL, training_shape[0] // max(lane.planner.steps for lane in lanes))
+    count = min(EPOCHS_A_CALL, training_shape[0] // max(member.planner.steps for member in members))
+    if any(member.run.callback for member in members):
+        count = 1
 
-    def arguments(lane: Progress | None) -> tuple[State, Controls, np.ndarray, np.ndarray]:
-        if lane is None:
-            state, controls, *plans = arguments(lanes[0])
+    def arguments(member: Progress | None) -> tuple[State, Controls, np.ndarray, np.ndarray]:
+        if member is None:
+            state, controls, *plans = arguments(members[0])
             return state, controls._replace(epochs=np.int32(-1)), plans[0], plans[1]
-        first = int(lane.state.epoch)
-        last = min(first + count - 1, lane.run.settings.epochs) if lane.running else first
-        training = np.concatenate([lane.planner.training(epoch) for epoch in range(first, last + 1)])
-        validation = _padded(lane.validation, validation_shape, PADDING)
-        return lane.state, lane.controls, _padded(training, training_shape, PADDING), validation
+        first = int(member.state.epoch)
+        last = min(first + count - 1, member.run.settings.epochs) if member.running else first
+        training = np.concatenate([member.planner.training(epoch) for epoch in range(first, last + 1)])
+        validation = _padded(member.validation, validation_shape, PADDING)
+        return member.state, member.controls, _padded(training, training_shape, PADDING), validation
 
-    while any(lane.running for lane in lanes):
-        inputs = _stacked([_stacked([arguments(lane) for lane in row]) for row in grid])
+    while any(member.running for member in members):
+        inputs = _stacked([_stacked([arguments(member) for member in row]) for row in grid])
         leaves, structure = jax.tree.flatten(call := (*data, np.full(len(grid), count, np.int32), inputs))
         shapes = tuple(jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in leaves)
-        outputs = jax.device_get(_program(lanes[0].trainer, devices, structure, shapes)(*call))
+        outputs = jax.device_get(_program(members[0].trainer, devices, structure, shapes)(*call))
         for device, row in enumerate(grid):
-            for place, lane in enumerate(row):
-                if lane is not None:
-                    lane.record(*jax.tree.map(lambda leaf: leaf[device, place], outputs))  # noqa: B023
+            for slot, member in enumerate(row):
+                if member is not None:
+                    member.record(*jax.tree.map(lambda leaf: leaf[device, slot], outputs))  # noqa: B023
         yield

@@ -1,35 +1,84 @@
 """What the training loop is given, and what it gives back."""
 
 from collections.abc import Callable, Generator
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+import optax
+from jaxtyping import PyTree
 from numpy.typing import NDArray
 
+from qsurv_jax._base.identity import Description
 from qsurv_jax._base.outcome import Outcome
 from qsurv_jax.config.settings import Settings
 from qsurv_jax.methods.base import Constants, Method
+from qsurv_jax.networks.initialisation import Variables
 from qsurv_jax.networks.network import Network
-from qsurv_jax.training.step import Variables
 
 Rows = NDArray[np.integer]
 
 
 class Member(NamedTuple):
-    """One network of an ensemble: the rows it learns from, those that choose its epoch, and its seed."""
+    """One network of an ensemble.
+
+    Attributes:
+        training, validation: The rows that it learns from, and those that choose its epoch.
+        start: Variables that replace the initial ones of the same names.
+    """
 
     training: Rows
     validation: Rows
     seed: int
+    start: Variables
 
 
-class ImageStream(NamedTuple):
-    """Images that stay on disk. `batches(plan, seed)` reads each row of `plan`, jittered if given seeds."""
+class Stream(NamedTuple):
+    """Inputs that are read batch by batch.
 
-    batches: Callable[[Rows, Rows | None], Generator[NDArray[np.float32], None, None]]
-    shape: tuple[int, int, int]
+    Attributes:
+        batches: `batches(plan, seeds)` reads each step of `plan`, augmented if there are seeds.
+        example: Two rows of zeros.
+    """
+
+    batches: Callable[[Rows, Rows | None], Generator[PyTree, None, None]]
+    example: PyTree
+
+
+class Epoch(NamedTuple):
+    """What `fit`'s `callback` is told after each epoch of each member.
+
+    Attributes:
+        member: The network of the ensemble, from 0.
+        epoch: From 1.
+        training_loss, validation_loss: As in `Model.history`.
+        params: The network's parameters that the validation loss is of.
+    """
+
+    member: int
+    epoch: int
+    training_loss: float
+    validation_loss: float
+    params: PyTree
+
+
+Callback = Callable[[Epoch], object]
+
+
+class Checkpointing(NamedTuple):
+    """Where a fit keeps its state, and what keeps it from resuming another fit's.
+
+    Attributes:
+        fingerprint: Of the data and settings.
+        code: Of the user's own objects.
+        first_release: Whether it resumes checkpoints of version 1, and so writes that version.
+    """
+
+    folder: Path
+    fingerprint: str
+    code: Description
+    first_release: bool
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,10 +86,10 @@ class Run:
     """One fit. The rows are in order of time, which is scaled to [0, 1].
 
     Attributes:
-        pretrained: Variables that replace the initial ones of the same names.
         data_parallel: True spreads each batch over this host's devices, and "hosts" over every host's.
-        fingerprint: Identifies the data and settings, so that a checkpoint never resumes another fit.
-        first_release: Whether it resumes checkpoints of version 1, and so writes that version.
+        optimizer: In place of AdamW with the settings' rates.
+        head_only: Whether all that comes before the head stays as it starts.
+        continues: Whether the members start as a fitted model, which an epoch must beat to replace.
     """
 
     network: Network
@@ -50,22 +99,23 @@ class Run:
     outcome: Outcome
     constants: Constants
     members: tuple[Member, ...]
-    images: ImageStream | None = None
-    pretrained: Variables = field(default_factory=dict)
+    stream: Stream | None = None
     data_parallel: bool | str = False
-    checkpoint: Path | None = None
-    fingerprint: str = ""
-    first_release: bool = False
+    checkpointing: Checkpointing | None = None
+    optimizer: optax.GradientTransformation | None = None
+    callback: Callback | None = None
+    head_only: bool = False
+    continues: bool = False
 
     @property
     def batch_size(self) -> int:
         """The setting, unless that would be mostly padding."""
         return min(self.settings.batch_size, 1 << (len(self.x) - 1).bit_length())
 
-    def example(self, width: int | None = None) -> Any:
+    def example(self, width: int | None = None) -> PyTree:
         """Two rows of zeros, shaped like the network's input."""
         x = np.zeros((2, self.x.shape[1] if width is None else width), np.float32)
-        return x if self.images is None else (np.zeros((2, *self.images.shape), np.float32), x)
+        return x if self.stream is None else (self.stream.example, x)
 
 
 class Trained(NamedTuple):

@@ -1,7 +1,7 @@
 """One optimiser step, for any method and network."""
 
 from collections.abc import Callable
-from typing import Any
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -11,13 +11,8 @@ from jaxtyping import Array, Float, PyTree
 
 from qsurv_jax._base.precision import full_precision
 from qsurv_jax.methods.base import Batch, Constants, Method
-
-Variables = dict[str, Any]
-
-
-def adamw(learning_rate: optax.ScalarOrSchedule, weight_decay: Any = 0.0) -> optax.GradientTransformation:
-    """AdamW on gradients clipped to norm one, as in the paper. Both rates may be traced."""
-    return optax.chain(optax.clip_by_global_norm(1.0), optax.adamw(learning_rate, weight_decay=weight_decay))
+from qsurv_jax.networks.initialisation import Variables
+from qsurv_jax.training.optimisers import adamw as adamw
 
 
 def weighted_sum(losses: Float[Array, "n"], batch: Batch) -> Float[Array, ""]:
@@ -26,7 +21,7 @@ def weighted_sum(losses: Float[Array, "n"], batch: Batch) -> Float[Array, ""]:
 
 @full_precision
 def train_step(
-    apply: Callable[..., Any],
+    apply: Callable[..., PyTree],
     method: Method,
     optimizer: optax.GradientTransformation,
     variables: Variables,
@@ -41,7 +36,8 @@ def train_step(
 ) -> tuple[Variables, optax.OptState, Float[Array, ""]]:
     """Take one step on a batch, and return the new variables, the optimiser's state and the batch's loss.
 
-    A gradient that is not finite counts as zero, so one overflow does not end a fit.
+    A batch that overflows changes nothing: not the parameters, the batch statistics or the optimiser's state.
+    Its loss is then not finite.
 
     Args:
         apply: The `apply` of a `Network`. It, `method` and `optimizer` are static under `jit`.
@@ -66,16 +62,27 @@ def train_step(
             dropout=dropout,
             mask=mask,
             axis_name=axis_name,
-            rngs={"dropout": key},
+            rngs={"dropout": key, "params": key},
             mutable=list(statistics),
         )
         losses = method.loss(output, batch, constants)
         penalised = losses + method.penalty(output, batch, constants)
         return weighted_sum(penalised, batch) / rows, (weighted_sum(losses, batch) / rows, updated)
 
-    gradient, (loss, statistics) = jax.grad(objective, has_aux=True)(variables["params"])
+    gradient, (loss, updated) = jax.grad(objective, has_aux=True)(variables["params"])
     if axis_name is not None:
-        gradient = jax.lax.pmean(gradient, axis_name)
-    gradient = jax.tree.map(lambda part: jnp.where(jnp.isfinite(part), part, 0), gradient)
-    updates, optimizer_state = optimizer.update(gradient, optimizer_state, variables["params"])
-    return {**statistics, "params": optax.apply_updates(variables["params"], updates)}, optimizer_state, loss
+        # A backbone that does not share its statistics must still leave the same ones on every device.
+        gradient, updated = jax.tree.map(partial(_mean_over, axis_name), (gradient, dict(updated)))
+    updates, new_state = optax.with_extra_args_support(optimizer).update(
+        gradient, optimizer_state, variables["params"], value=loss
+    )
+    new = {**updated, "params": optax.apply_updates(variables["params"], updates)}
+    # The optimiser squares the gradient, so its square must be finite too.
+    squares = sum(jnp.sum(jnp.square(part)) for part in jax.tree.leaves(gradient))
+    sound = jnp.isfinite(loss + squares + sum(jnp.sum(part) for part in jax.tree.leaves(updated)))
+    kept = jax.tree.map(partial(jnp.where, sound), (new, new_state), (dict(variables), optimizer_state))
+    return kept[0], kept[1], jnp.where(sound, loss, loss + jnp.inf)
+
+
+def _mean_over(axis_name: str, values: Array) -> Array:
+    return jax.lax.pmean(values, axis_name) if jnp.issubdtype(values.dtype, jnp.floating) else values

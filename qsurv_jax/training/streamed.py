@@ -1,4 +1,4 @@
-"""Training on images. Python drives each step, because the batches come from disk.
+"""Training on images and other inputs. Python drives each step, because the batches come from disk.
 
 Convolutions also run several times slower inside a compiled loop on a CPU.
 """
@@ -6,19 +6,19 @@ Convolutions also run several times slower inside a compiled loop on a CPU.
 from collections.abc import Callable, Iterator
 from contextlib import closing
 from functools import lru_cache
-from typing import Any
 
 import jax
 import numpy as np
 from jaxtyping import PyTree
 
+from qsurv_jax.training.plan import without_padding
 from qsurv_jax.training.progress import Progress
 from qsurv_jax.training.run import Rows
 from qsurv_jax.training.trainer import AXIS, Trainer, gather_batch, outcome_matrix
 
 
 @lru_cache(maxsize=32)
-def _programs(trainer: Trainer, devices: tuple[Any, ...]) -> tuple[Callable[..., Any], ...]:
+def _programs(trainer: Trainer, devices: tuple[jax.Device, ...]) -> tuple[Callable[..., PyTree], ...]:
     return (
         jax.pmap(trainer.step, AXIS, devices=devices, donate_argnums=0),
         jax.pmap(trainer.score, AXIS, devices=devices),
@@ -26,11 +26,11 @@ def _programs(trainer: Trainer, devices: tuple[Any, ...]) -> tuple[Callable[...,
     )
 
 
-def advance(grid: list[list[Progress | None]], devices: tuple[Any, ...]) -> Iterator[None]:
+def advance(grid: list[list[Progress | None]], devices: tuple[jax.Device, ...]) -> Iterator[None]:
     """Train a member to its end, each batch spread over the devices, yielding after each epoch."""
     member = grid[0][0]
-    assert member is not None and member.run.images is not None
-    run, images, table = member.run, member.run.images, outcome_matrix(member.run)
+    assert member is not None and member.run.stream is not None
+    run, stream, outcomes = member.run, member.run.stream, outcome_matrix(member.run)
     mine = [index for index, device in enumerate(devices) if device.process_index == jax.process_index()]
     step, score, end_epoch = _programs(member.trainer, devices)
 
@@ -41,14 +41,14 @@ def advance(grid: list[list[Progress | None]], devices: tuple[Any, ...]) -> Iter
         """The part of each step that this host's devices embed."""
         return plan.reshape(len(plan), len(devices), -1)[:, mine].reshape(len(plan), -1)
 
+    def by_device(rows: np.ndarray) -> np.ndarray:
+        return rows.reshape(len(mine), len(rows) // len(mine), *rows.shape[1:])
+
     def batches(plan: Rows, seeds: Rows | None = None) -> Iterator[tuple[PyTree, PyTree]]:
-        # Padding repeats a row of its own batch, which costs no further read.
-        inputs = local(np.where(plan < 0, plan[:, :1], plan))
-        with closing(images.batches(inputs, None if seeds is None else local(seeds))) as stream:
-            for rows, own, pixels in zip(plan, inputs, stream, strict=True):
-                shape = (len(mine), len(own) // len(mine))
-                x = tuple(part.reshape(*shape, *part.shape[1:]) for part in (pixels, run.x[own]))
-                yield x, copies(gather_batch(table, rows))
+        positions = local(np.stack([without_padding(rows) for rows in plan]))
+        with closing(stream.batches(positions, None if seeds is None else local(seeds))) as read:
+            for rows, own, inputs in zip(plan, positions, read, strict=True):
+                yield jax.tree.map(by_device, (inputs, run.x[own])), copies(gather_batch(outcomes, rows))
 
     state, constants, controls = copies((member.state, run.constants, member.controls))
     while member.running:
@@ -62,7 +62,7 @@ def advance(grid: list[list[Progress | None]], devices: tuple[Any, ...]) -> Iter
                 losses.append(np.asarray(loss)[0])  # Waiting here keeps batches from piling up in memory.
         sums = [np.asarray(score(state, x, batch, constants))[0] for x, batch in batches(member.validation)]
         validation_loss = np.divide(*np.sum(sums, axis=0))
-        state = end_epoch(state, copies(validation_loss))
+        state = end_epoch(state, copies(validation_loss), controls)
         on_host = jax.tree.map(lambda leaf: np.array(leaf.addressable_data(0)).reshape(leaf.shape[1:]), state)
         member.record(on_host, np.array([[np.mean(losses or np.nan), validation_loss]], np.float32))
         yield

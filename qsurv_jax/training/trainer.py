@@ -8,34 +8,40 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+from jax.tree_util import PyTreeDef
+from jax.typing import ArrayLike
 from jaxtyping import Array, PyTree
+from numpy.typing import NDArray
 
 from qsurv_jax._base.precision import full_precision
 from qsurv_jax.methods.base import Batch, Constants, Method
-from qsurv_jax.networks.initialisation import initial_variables
+from qsurv_jax.networks.initialisation import Variables, initial_variables
 from qsurv_jax.networks.network import Network
+from qsurv_jax.training import optimisers
 from qsurv_jax.training.layout import Layout
 from qsurv_jax.training.run import Run
-from qsurv_jax.training.step import Variables, adamw, train_step, weighted_sum
+from qsurv_jax.training.step import train_step, weighted_sum
 
 AXIS = "devices"
-DIVERGED = 1.0
-"""An epoch whose validation loss is this far above the untrained network's is never kept."""
+Scalar = Array | np.number
+"""On a device, or on the host between calls."""
 
 
 class Controls(NamedTuple):
     """The settings that are traced, so that trials of one shape share a program. None switches one off."""
 
-    learning_rate: Any
-    weight_decay: Any
-    cosine: Any
-    dropout: Any
-    averaging: Any
-    epochs: Any
-    patience: Any
-    steps: Any
-    validation_steps: Any
-    seed: Any
+    learning_rate: Scalar
+    weight_decay: Scalar
+    cosine: Scalar
+    dropout: Scalar | None
+    averaging: Scalar | None
+    epochs: Scalar
+    patience: Scalar
+    steps: Scalar
+    validation_steps: Scalar
+    seed: Scalar
+    handicap: Scalar
+    """Added to the validation loss of epoch 0, which is what a later epoch must beat."""
 
 
 class State(NamedTuple):
@@ -43,20 +49,25 @@ class State(NamedTuple):
 
     variables: Variables
     optimizer: optax.OptState
-    average: Any
-    step: Any
-    epoch: Any
+    average: Array | NDArray[np.float32] | None
+    step: Scalar
+    epoch: Scalar
     best: Variables
-    best_loss: Any
-    best_epoch: Any
+    best_loss: Scalar
+    best_epoch: Scalar
 
-    def running(self, controls: Controls) -> Any:
+    @property
+    def candidate(self) -> Variables:
+        """What is validated, and kept if it is the best."""
+        return self.variables if self.average is None else {**self.variables, "params": self.average}
+
+    def running(self, controls: Controls) -> ArrayLike:
         return (self.epoch <= controls.epochs) & (self.epoch - 1 - self.best_epoch < controls.patience)
 
 
 @lru_cache(maxsize=256)
-def _layout(network: Network, structure: Any, shapes: tuple[tuple[int, ...], ...]) -> Layout:
-    example = structure.unflatten(jax.ShapeDtypeStruct(shape, np.float32) for shape in shapes)
+def _layout(network: Network, structure: PyTreeDef, shapes: tuple[jax.ShapeDtypeStruct, ...]) -> Layout:
+    example = structure.unflatten(shapes)
     return Layout.of(initial_variables.eval_shape(network, np.uint32(0), example)["params"])
 
 
@@ -68,19 +79,26 @@ class Trainer:
     method: Method
     layout: Layout
     axis_name: str | None
+    optimizer: optax.GradientTransformation | None
+    head_only: bool
 
     @classmethod
     def of(cls, run: Run, width: int, *, spread: bool) -> Self:
         leaves, structure = jax.tree.flatten(run.example(width))
-        layout = _layout(run.network, structure, tuple(leaf.shape for leaf in leaves))
-        return cls(run.network, run.method, layout, AXIS if spread else None)
+        layout = _layout(
+            run.network, structure, tuple(jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in leaves)
+        )
+        return cls(run.network, run.method, layout, AXIS if spread else None, run.optimizer, run.head_only)
 
     def start(self, variables: Variables, controls: Controls) -> State:
         """The state before epoch 0, built on the host."""
         vector = self.layout.pack(variables["params"])
         packed = {**variables, "params": vector}
-        # Adam's moments and counts all start at zero.
-        moments = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), _optimizer_shapes(len(vector)))
+        if self.optimizer is None:  # Adam's moments and counts all start at zero, which needs no compiling.
+            shapes = _adam_shapes(self, len(vector))
+            moments = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), shapes)
+        else:
+            moments = jax.tree.map(np.asarray, jax.jit(self.optimizer_at(1.0, 0.0).init)(vector))
         average = None if controls.averaging is None else vector
         zero = np.int32(0)
         return State(packed, moments, average, zero, zero, packed, np.float32(np.inf), zero)
@@ -95,7 +113,7 @@ class Trainer:
         variables, optimizer, loss = train_step(
             self._apply,
             self.method,
-            adamw(controls.learning_rate * decay, controls.weight_decay),
+            self.optimizer_at(controls.learning_rate * decay, controls.weight_decay),
             state.variables,
             state.optimizer,
             x,
@@ -108,7 +126,7 @@ class Trainer:
             axis_name=self.axis_name,
         )
         average = state.average
-        if average is not None:
+        if average is not None and controls.averaging is not None:
             # The window grows to `averaging` epochs, so that the initial weights are soon forgotten.
             window = jnp.maximum(jnp.minimum(controls.averaging * controls.steps, state.step / 4), 1)
             average = average + (variables["params"] - average) / window
@@ -119,37 +137,42 @@ class Trainer:
     @full_precision
     def score(self, state: State, x: PyTree, batch: Batch, constants: Constants) -> Array:
         """The validation batch's total loss and total weight."""
-        output = self._apply(_candidate(state), x, axis_name=self.axis_name)
+        output = self._apply(state.candidate, x, axis_name=self.axis_name)
         return jnp.stack(
             [weighted_sum(self.method.loss(output, batch, constants), batch), jnp.sum(batch.weight)]
         )
 
-    def end_epoch(self, state: State, validation_loss: Array) -> State:
+    def end_epoch(self, state: State, validation_loss: Array, controls: Controls) -> State:
         """Keep the variables if they are the best so far. A loss that is not finite never is."""
         untrained = state.epoch == 0
         better = untrained | (jnp.isfinite(validation_loss) & (validation_loss < state.best_loss))
         new = (
-            _candidate(state),
-            jnp.nan_to_num(validation_loss + DIVERGED * untrained, nan=jnp.inf),
+            state.candidate,
+            jnp.nan_to_num(validation_loss + controls.handicap * untrained, nan=jnp.inf),
             state.epoch,
         )
         old = state.best, state.best_loss, state.best_epoch
         best, best_loss, best_epoch = jax.tree.map(partial(jnp.where, better), new, old)
         return state._replace(epoch=state.epoch + 1, best=best, best_loss=best_loss, best_epoch=best_epoch)
 
-    def _apply(self, variables: Variables, x: PyTree, **keywords: Any) -> Any:
-        return self.network.apply(
-            {**variables, "params": self.layout.unpack(variables["params"])}, x, **keywords
-        )
+    def optimizer_at(self, learning_rate: ArrayLike, weight_decay: ArrayLike) -> optax.GradientTransformation:
+        """For the packed parameters. A user's own has its own rates."""
+        if self.optimizer is None:
+            optimizer = optimisers.adamw(learning_rate, weight_decay)
+        else:
+            optimizer = optimisers.on_tree(self.optimizer, self.layout)
+        return optimisers.head_only(optimizer, self.layout) if self.head_only else optimizer
+
+    def _apply(self, variables: Variables, x: PyTree, **keywords: Any) -> PyTree:
+        params = self.layout.unpack(variables["params"])
+        if self.head_only:  # Its dropout is off, and its statistics stay.
+            params, keywords["train"] = optimisers.before_head(jax.lax.stop_gradient, params), False
+        return self.network.apply({**variables, "params": params}, x, **keywords)
 
 
 @lru_cache(maxsize=256)
-def _optimizer_shapes(size: int) -> optax.OptState:
-    return jax.eval_shape(adamw(1.0).init, jax.ShapeDtypeStruct((size,), np.float32))
-
-
-def _candidate(state: State) -> Variables:
-    return state.variables if state.average is None else {**state.variables, "params": state.average}
+def _adam_shapes(trainer: Trainer, size: int) -> optax.OptState:
+    return jax.eval_shape(trainer.optimizer_at(1.0, 0.0).init, jax.ShapeDtypeStruct((size,), np.float32))
 
 
 def outcome_matrix(run: Run) -> np.ndarray:
@@ -157,7 +180,7 @@ def outcome_matrix(run: Run) -> np.ndarray:
     return np.stack([getattr(run.outcome, name) for name in Batch._fields], axis=1).astype(np.float32)
 
 
-def gather_batch(table: Any, rows: Any) -> Batch:
+def gather_batch(outcomes: Array | np.ndarray, rows: Array | np.ndarray) -> Batch:
     """The outcomes of one step of a plan. Padding has weight zero."""
-    time, event, entry, weight = table[rows[:, 0].clip(0)].T
+    time, event, entry, weight = outcomes[rows[:, 0].clip(0)].T
     return Batch(time, event, entry, weight * (rows[:, 0] >= 0))

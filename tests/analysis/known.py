@@ -7,7 +7,9 @@ import pandas as pd
 
 import qsurv_jax as qs
 from qsurv_jax.data.encoding.cohort import fingerprints
+from qsurv_jax.methods.architecture import build_method
 from qsurv_jax.models.curves import Curves
+from qsurv_jax.models.parts import FittedMember, Parts
 
 KNOTS = np.linspace(0, 1, 129)
 
@@ -17,7 +19,7 @@ class Known(qs.Model):
     def piecewise(self, frame):
         self.schema.encoder.transform(frame)  # It checks the columns.
         ends = np.mean(
-            [member["hazard"](frame, KNOTS[:, None] * self.max_time) for member in self._members], 0
+            [member.variables(frame, KNOTS[:, None] * self.max_time) for member in self.parts.members], 0
         )
         ends = np.reshape(ends, (len(KNOTS), -1, len(frame)))
         mean = (ends[1:] + ends[:-1]) / 2
@@ -28,11 +30,11 @@ def known(frame, *hazards, settings=None, **keywords):
     """A model "fitted" on `frame`. Each member's `hazard(rows, t)` gives (times, [causes,] rows)."""
     cox = qs.fit_reference(frame, **keywords)
     history = np.array([[9.0, 9], [3, 4], [2, 3], [1, 5]])
-    shared = {"history": history, "best_epoch": 2, "constants": {}}
-    members = tuple({"hazard": hazard} | shared for hazard in hazards)
+    members = tuple(FittedMember(hazard, {}, history, 2) for hazard in hazards)
     seen = np.unique(fingerprints(cox.schema.encoder.transform(frame), cox.schema.columns.read(frame)))
     settings = qs.Settings(ensemble=len(members), **settings or {})
-    return Known(replace(cox.schema, fingerprints=seen), cox.outcome, cox.max_time, settings, members, None)
+    parts = Parts(None, build_method(settings, len(cox.causes) or 1), members)
+    return Known(replace(cox.schema, fingerprints=seen), cox.outcome, cox.max_time, settings, parts)
 
 
 def rate(frame):

@@ -8,7 +8,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from safetensors.numpy import save_file
 
 import qsurv_jax as qs
-from qsurv_jax.inputs.image_input import ImageInput
+from qsurv_jax.inputs.frozen import FrozenBackbone
+from qsurv_jax.inputs.image_column import ImageColumn
 from qsurv_jax.networks.pretrained import load_frozen_resnet18
 from qsurv_jax.training.progress import Progress
 from tests.backbones import TinyConv, picture_cohort
@@ -39,6 +40,18 @@ def test_every_method_learns_from_the_pixels(frame, method, tmp_path):
     model.save(tmp_path)
     loaded = qs.load(tmp_path, backbone=TinyConv())
     assert_allclose(loaded.survival(frame[["scan"]][37:38], TIMES), model.survival(frame, TIMES)[37:38], 1e-5)
+
+
+def test_an_image_model_is_a_function_whose_saliency_adds_up(frame):
+    model = fit_pictures(frame)
+    assert_allclose(
+        model.apply(model.params, model.encode(frame), TIMES), model.survival(frame, TIMES), atol=1e-4
+    )
+    # Against one dark image, the pixels' parts make up the whole difference in risk.
+    ranked = frame.iloc[np.argsort(model.survival(frame, [15])[:, 0])]
+    found = qs.explain(model, ranked[:1], [15], cohort=ranked[-1:], samples=2)
+    assert found.saliency.shape == (1, 1, 16, 16) and found.contributions["scan"].item() > 0.3
+    assert_allclose(found.saliency.sum(), found.contributions["scan"].item(), rtol=0.02)
 
 
 def test_covariates_join_the_images(frame):
@@ -124,7 +137,7 @@ def test_resnet18_starts_from_pretrained_weights_trains_saves_and_loads(frame, t
     save_file(weights, tmp_path / "resnet18.safetensors")
     keywords = {"pretrained": tmp_path / "resnet18.safetensors", "learning_rate": 1e-5, "epochs": 1}
     model = fit_pictures(frame[:40], backbone=None, **keywords)
-    kernel = model._members[0]["variables"]["params"]["backbone"]["images"]["layer1_0"]["conv1"]["kernel"]
+    kernel = model.params["networks"][0]["backbone"]["images"]["layer1_0"]["conv1"]["kernel"]
     assert 0 < np.abs(kernel - weights["layer1.0.conv1.weight"].transpose(2, 3, 1, 0)).max() < 1e-4
     survival = model.survival(frame[:5], TIMES)
     assert np.ptp(survival, axis=0).min() > 0
@@ -136,9 +149,9 @@ def test_resnet18_starts_from_pretrained_weights_trains_saves_and_loads(frame, t
 def test_a_frozen_resnet18_takes_the_weights_that_standardise_pixels(frame, tmp_path):
     path = tmp_path / "resnet18.safetensors"
     save_file(resnet_inputs.weights(), path)
-    images, _ = ImageInput("scan", 16, 1).freeze(frame.scan.to_numpy()[:4], 4, None, path, 0)
+    frozen = FrozenBackbone.pretrained(path, ImageColumn.of("scan", 16, 1), early=False)
     for name, part in load_frozen_resnet18(path, 1).items():
-        jax.tree.map(assert_array_equal, images.frozen["variables"][name]["backbone"], part)
+        jax.tree.map(assert_array_equal, frozen.variables[name]["backbone"], part)
 
 
 def test_cells_may_hold_the_pixels_themselves(frame):
@@ -159,13 +172,13 @@ def test_small_images_get_a_frozen_resnet18_s_second_stage_also_after_loading(fr
         "ensemble": 1,
     }
     model = qs.fit(frame[:40], **keywords, image_size=32, progress=False)
-    frozen = model.schema.inputs.frozen
-    variables = {name: part["backbone"] for name, part in frozen["variables"].items()}
+    frozen = model.parts.frozen
+    variables = {name: part["backbone"] for name, part in frozen.variables.items()}
     seen = qs.networks.ResNet18().apply(
         variables, next(model.schema.inputs.blocks(keys)), capture_intermediates=True
     )
     first_quarter = seen[1]["intermediates"]["layer2_1"]["__call__"][0][:, :2, :2].mean(axis=(1, 2))
-    features = model.schema.inputs.features(keys, None) * frozen["scale"] + frozen["centre"]
+    features = frozen.features(model.schema.inputs, keys) * frozen.scale + frozen.centre
     np.testing.assert_allclose(features[:, :128], first_quarter, rtol=1e-3, atol=1e-3)
     model.save(tmp_path / "model")
     assert_array_equal(

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 import optax
 import pytest
-from numpy.testing import assert_allclose, assert_array_equal
+from numpy.testing import assert_allclose
 
 import qsurv_jax as qs
 from qsurv_jax import networks
@@ -70,18 +70,24 @@ def test_a_batch_with_no_event_or_one_row_still_takes_a_finite_step(stepper, cha
     new, loss = step(BATCH._replace(**change))
     assert np.isfinite(loss)
     chex.assert_tree_all_finite(new)
-    # A gradient that is not finite counts as zero, so only a move shows that it was finite.
     assert np.abs(flat(new["params"]) - flat(variables["params"])).max() > 1e-4
 
 
-def test_an_overflow_leaves_the_weights_as_they_were(stepper):
+@pytest.mark.parametrize("value", [np.nan, 1e30])
+def test_an_overflow_changes_nothing(stepper, value):
     _, variables, step = stepper
-    new, loss = step(x=X * np.nan)
-    assert np.isnan(loss)
-    assert_array_equal(
-        new["params"]["backbone"]["layer0_kernel"], variables["params"]["backbone"]["layer0_kernel"]
-    )
-    chex.assert_tree_all_finite(new["params"])
+    new, loss = step(x=np.vstack([np.full((1, 3), value, np.float32), X[1:]]))
+    assert not np.isfinite(loss)
+    chex.assert_trees_all_equal(new, variables)
+
+
+def test_an_overflow_leaves_the_optimiser_s_momentum_unspent():
+    network, method = networks.Network(networks.MLP((4,)), networks.LinearHead(50)), METHODS["nnet"]()
+    optimizer, variables = qs.training.adamw(0.1, 0.5), network.init(jax.random.key(0), X)
+    step = jax.jit(partial(qs.training.train_step, network.apply, method, optimizer))
+    rest = BATCH, method.constants(qs.Outcome(TIME, EVENT)), jax.random.key(0)
+    *moving, _ = step(variables, optimizer.init(variables["params"]), X[:8], *rest)
+    chex.assert_trees_all_equal(list(step(*moving, X[:8] * np.inf, *rest)[:2]), moving)
 
 
 def test_adamw_clips_the_gradient_and_decays_the_weights():

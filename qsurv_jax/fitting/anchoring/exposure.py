@@ -41,18 +41,25 @@ class Cells(NamedTuple):
 
 
 class Exposure:
-    """Of one cause, for rows roughly in order of time. `nodes` are the two-point rule's in each piece."""
+    """Of one cause, for rows roughly in order of time. `nodes` are the two-point rule's in each piece.
 
-    def __init__(self, outcome: Outcome, cause: int, constants: Constants) -> None:
+    Given an `earlier` baseline, from other rows, only the departure from it is fitted.
+    """
+
+    def __init__(
+        self, outcome: Outcome, cause: int, constants: Constants, earlier: Floats | None = None
+    ) -> None:
         self._outcome, self._constants, self._knots = outcome, constants, constants["knots"]
         self._observed = outcome.weight * (outcome.event == cause)
         self.nodes = self._knots[:-1] + np.outer(gauss_legendre(2)[0], np.diff(self._knots))
+        self._earlier = np.zeros(self.nodes.shape) if earlier is None else earlier
 
     def baseline(self, series: Floats) -> Floats:
         """The log-hazard at `nodes`, given the rows' log relative hazards: (rows, `CELLS`), or (rows, 1)."""
         piece = np.searchsorted(self._knots[1:-1], self._outcome.time)
         observed = np.bincount(piece, self._observed, len(self._knots) - 1).astype(float)
-        return fit_baseline(self.nodes, observed, self._in_pieces(series))
+        expected = self._in_pieces(series) * np.exp(self._earlier).mean(axis=0)
+        return self._earlier + fit_baseline(self.nodes, observed, expected)
 
     def cells(self, baseline: Floats) -> Cells:
         outcome = self._outcome

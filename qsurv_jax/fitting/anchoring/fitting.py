@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -25,6 +26,14 @@ MOST_ROWS = 10_000
 GRID_POINTS = 513
 
 
+class Earlier(NamedTuple):
+    """The parts of a fitted model that a continued fit starts from, and leaves only on evidence."""
+
+    anchor: Anchor
+    kept: Floats
+    baseline: Floats
+
+
 class AnchorFit:
     """What `join` needs of the fit.
 
@@ -45,32 +54,39 @@ class AnchorFit:
         constants: Constants,
         members: Sequence[Member],
         causes: int,
+        earlier: Earlier | None = None,
     ) -> None:
         self.rows, outcome = _sample(outcome)
         x, self._method_constants = x[self.rows], constants
         untied = _untied(outcome)
-        self._exposures = [Exposure(untied, cause, constants) for cause in range(1, causes + 1)]
-        # Each row is judged by a member that held it out, if there is one.
-        self._judge = np.full(len(x), -1)
+        self._exposures = [
+            Exposure(untied, at + 1, constants, earlier and earlier.baseline[:, at]) for at in range(causes)
+        ]
+        self._earlier = earlier
+        # Each row is held_out by a member that held it out, if there is one.
+        self._held_out_by = np.full(len(x), -1)
         for index, member in reversed(list(enumerate(members))):
-            self._judge[np.isin(self.rows, member.validation) & ~np.isin(self.rows, member.training)] = index
+            self._held_out_by[
+                np.isin(self.rows, member.validation) & ~np.isin(self.rows, member.training)
+            ] = index
 
         self.anchor = Anchor.proportional(np.zeros((x.shape[1], causes)), np.zeros(causes))
         left_out = held_out = np.zeros((len(x), causes))
         if encoder is not None and x.shape[1]:
-            fit = ProportionalFit(encoder, x, outcome, causes)
+            fit = ProportionalFit(encoder, x, outcome, causes, earlier and earlier.anchor)
             self.anchor, left_out, held_out = fit.anchor, fit.left_out, fit.left_out.copy()
             # The network's rival must have learnt from no more rows than it did.
-            for index in np.unique(self._judge[self._judge >= 0]):
+            for index in np.unique(self._held_out_by[self._held_out_by >= 0]):
                 risk = fit.learnt_from(np.isin(self.rows, members[index].training))
-                held_out[self._judge == index] = risk[self._judge == index]
+                held_out[self._held_out_by == index] = risk[self._held_out_by == index]
         baselines = [each.baseline(left_out[:, [at]]) for at, each in enumerate(self._exposures)]
         self._cells = [
             each.cells(baseline) for each, baseline in zip(self._exposures, baselines, strict=True)
         ]
-        if left_out.any():
+        if left_out.any() and earlier is None:
             self._add_changes(x, left_out, outcome.weight)
-        self._left_out, self._held_out = (self.anchor.series(x, risk) for risk in (left_out, held_out))
+        self._left_out: Floats = self.anchor.series(x, left_out)
+        self._held_out: Floats = self.anchor.series(x, held_out)
 
         times, nodes = time_at(np.linspace(0, 1, GRID_POINTS), constants), self._exposures[0].nodes.T.ravel()
         table = [np.interp(times, nodes, baseline.T.ravel()) for baseline in baselines]
@@ -82,12 +98,13 @@ class AnchorFit:
         centres = [np.einsum("nc,nck->ck", typical, each - self._left_out) for each in networks]
         network = networks[0] - centres[0]
         for index, (own, centre) in enumerate(zip(networks, centres, strict=True)):
-            network[self._judge == index] = own[self._judge == index] - centre
+            network[self._held_out_by == index] = own[self._held_out_by == index] - centre
 
-        kept, baselines, judged = [], [], self._judge >= 0
+        kept, baselines, held_out = [], [], self._held_out_by >= 0
         for at, (exposure, cells) in enumerate(zip(self._exposures, self._cells, strict=True)):
-            anchor = self._held_out[judged, at]
-            kept.append(kept_shares(anchor, network[judged, at] - anchor, cells.of(judged)))
+            anchor = self._held_out[held_out, at]
+            earlier = None if self._earlier is None else self._earlier.kept[at]
+            kept.append(kept_shares(anchor, network[held_out, at] - anchor, cells.of(held_out), earlier))
             baselines.append(
                 exposure.baseline((1 - kept[-1]) * self._left_out[:, at] + kept[-1] * network[:, at])
             )

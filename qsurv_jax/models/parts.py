@@ -1,0 +1,66 @@
+"""What a fitted network model is made of."""
+
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple, Protocol, Self
+
+import jax
+import numpy as np
+from jaxtyping import PyTree
+from numpy.typing import NDArray
+
+from qsurv_jax._base.errors import InputError
+from qsurv_jax._base.trees import same_structure
+from qsurv_jax.inputs.frozen import FrozenBackbone
+from qsurv_jax.methods.base import Constants, Method
+from qsurv_jax.models.anchor import Anchor
+from qsurv_jax.models.own_code import OwnCode
+from qsurv_jax.networks.initialisation import Variables
+
+
+class Applies(Protocol):
+    """A hashable network, from its variables and a batch to what its method reads."""
+
+    def apply(self, variables: Variables, x: PyTree, /) -> PyTree: ...
+
+
+class FittedMember(NamedTuple):
+    """One network of an ensemble. `history` has its (training, validation) loss from epoch 0."""
+
+    variables: Variables
+    constants: Constants
+    history: NDArray[np.float32]
+    best_epoch: int
+
+
+@dataclass(frozen=True, eq=False)
+class Parts:
+    """The library's packages share this; it is not public.
+
+    Attributes:
+        frozen: The backbone whose features stand before the covariates in the network's input, if any.
+    """
+
+    network: Applies
+    method: Method
+    members: tuple[FittedMember, ...]
+    anchor: Anchor | None = None
+    frozen: FrozenBackbone | None = None
+    code: OwnCode = field(default_factory=OwnCode)
+
+    @property
+    def params(self) -> dict[str, PyTree]:
+        networks = {"networks": [member.variables.get("params", {}) for member in self.members]}
+        return networks if self.anchor is None else networks | {"anchor": self.anchor.params}
+
+    def with_params(self, params: PyTree) -> Self:
+        """With other parameters, which may be traced."""
+        own = self.params
+        if not same_structure(params, own) or jax.tree.map(np.shape, params) != jax.tree.map(np.shape, own):
+            raise InputError("`params` must have the structure and the shapes of this model's `params`.")
+        members = tuple(
+            member._replace(variables=member.variables | {"params": new})
+            for member, new in zip(self.members, params["networks"], strict=True)
+        )
+        return replace(
+            self, members=members, anchor=self.anchor and self.anchor.with_params(params["anchor"])
+        )

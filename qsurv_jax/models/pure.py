@@ -1,0 +1,165 @@
+"""A fitted model's curves as a pure JAX function. `curves` gives the same in NumPy, in 64 bits."""
+
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import ArrayLike
+from jaxtyping import Array, Float, PyTree
+
+from qsurv_jax._base.errors import InputError
+from qsurv_jax._base.precision import full_precision
+from qsurv_jax._base.trees import same_structure
+from qsurv_jax.data.encoding.times import as_times
+from qsurv_jax.models.forward import as_encoded, member_pieces
+from qsurv_jax.models.parts import Parts
+from qsurv_jax.models.schema import Schema
+
+ROUNDING = 2.0**-22
+"""Knots were rounded to 32 bits. A time within this share of one is on it."""
+
+
+class Hazard(NamedTuple):
+    """The members' mean hazard, in the user's unit of time. The last piece has unit width, and never ends.
+
+    Attributes:
+        mass, tilted: `Pieces`' mass, and its product with the tilt.
+    """
+
+    starts: Float[Array, "pieces"]
+    widths: Float[Array, "pieces"]
+    mass: Float[Array, "n causes pieces"]
+    tilted: Float[Array, "n causes pieces"]
+
+    def locate(self, times: Float[Array, "#n t"]) -> tuple[Array, Float[Array, "#n 1 t"]]:
+        """The piece, open on the left, that holds each time, and the share of it that has passed."""
+        piece = jnp.searchsorted(self.starts[1:] * (1 + ROUNDING), times)
+        return piece, ((times - self.starts[piece]) / self.widths[piece])[:, None]
+
+    def rate(self, times: Float[Array, "#n t"]) -> Float[Array, "n causes t"]:
+        piece, share = self.locate(times)
+        return (_at(self.mass, piece) + _at(self.tilted, piece) * (2 * share - 1)) / self.widths[piece][
+            :, None
+        ]
+
+    def cumulative(self, times: Float[Array, "#n t"], given: Array | None) -> Float[Array, "n causes t"]:
+        if given is not None:
+            gained = self.cumulative(times, None) - self.cumulative(given, None)
+            return jnp.where((times >= given)[:, None], gained, 0)
+        piece, share = self.locate(times)
+        within = share * (_at(self.mass, piece) + _at(self.tilted, piece) * (share - 1))
+        return _at(_before(self.mass), piece) + within
+
+    def incidence(self, times: Float[Array, "#n t"], given: Array | None) -> Float[Array, "n causes t"]:
+        total = self.mass.sum(axis=1, keepdims=True)
+        # A floor whose square is still a number, as the gradient needs.
+        portion = self.mass / jnp.maximum(total, 1e-18)
+        at_starts, at_times = (
+            jnp.exp(-self.cumulative(at, given).sum(axis=1, keepdims=True))
+            for at in (self.starts[None], times)
+        )
+        falls = -jnp.diff(at_starts, append=at_starts[..., -1:])
+        piece = self.locate(times)[0]
+        return _at(_before(falls * portion), piece) + (_at(at_starts, piece) - at_times) * _at(portion, piece)
+
+
+def apply(
+    parts: Parts,
+    schema: Schema,
+    max_time: float,
+    x: PyTree,
+    times: ArrayLike,
+    curve: str,
+    given: ArrayLike | None,
+    cause: int | None,
+) -> Array:
+    """See `Model.apply`. `cause` counts from 1."""
+    x, one_row = _batched(schema, x)
+    rows = jax.tree.leaves(x)[0].shape[0]
+    at = _checked_times("times", times)
+    since = None if given is None else _checked_times("given", given).reshape(-1, 1)
+    if at.ndim > 2 or (at.ndim == 2 and at.shape[0] not in (1, rows)):
+        raise InputError(
+            f"`times` must be a number, a vector, or have a row for each of {rows}; got {at.shape}."
+        )
+    if since is not None and (curve == "hazard" or since.shape[0] not in (1, rows)):
+        raise InputError(f"`given` must be one time or one for each of {rows} rows, and not for the hazard.")
+    values = _curve(_hazard(parts, max_time, x), jnp.atleast_2d(at), since, curve, cause)
+    return values[0] if one_row else values
+
+
+@full_precision
+def _hazard(parts: Parts, max_time: float, x: PyTree) -> Hazard:
+    if parts.frozen is not None:
+        x = jnp.concatenate([parts.frozen(x[0]), x[1]], axis=1)
+    of_rows = {}
+    if parts.anchor is not None:
+        of_rows["anchor"] = parts.anchor.series(x[1] if isinstance(x, tuple) else x, xp=jnp)
+    members = [
+        member_pieces(parts.network, parts.method, member.variables, member.constants | of_rows, x)
+        for member in parts.members
+    ]
+    knots = np.asarray(parts.members[0].constants["knots"], float)
+    used = np.count_nonzero(np.diff(knots))  # Pieces of no width come last.
+    starts, widths = knots[: used + 1], np.diff(knots[: used + 1])
+    mass = sum(each.mass[:used].T for each in members) / len(members)
+    tilted = sum((each.mass * each.tilt)[:used].T for each in members) / len(members)
+    beyond = jnp.asarray(mass + tilted)[..., -1:] / float(widths[-1])
+    return Hazard(
+        jnp.asarray(starts * max_time),
+        jnp.asarray(np.append(widths, 1) * max_time),
+        jnp.concatenate([mass, beyond], axis=-1),
+        jnp.concatenate([tilted, jnp.zeros_like(beyond)], axis=-1),
+    )
+
+
+@partial(jax.jit, static_argnames=("curve", "cause"))
+def _curve(hazard: Hazard, times: Array, given: Array | None, curve: str, cause: int | None) -> Array:
+    if curve == "hazard":
+        values = hazard.rate(times)
+    else:
+        values = (hazard.incidence if curve == "incidence" else hazard.cumulative)(times, given)
+    # A traced time cannot raise an error, so one that is not a time gives no number.
+    valid = times >= 0 if given is None else (times >= 0) & (given >= 0)
+    values = jnp.where(valid[:, None], values, jnp.nan)
+    if cause is not None:
+        return values[:, cause - 1]
+    if curve == "incidence":
+        return values
+    return jnp.exp(-values.sum(axis=1)) if curve == "survival" else values.sum(axis=1)
+
+
+def _batched(schema: Schema, x: PyTree) -> tuple[PyTree, bool]:
+    """The network's input, and whether `x` was one row with no axis of rows, as `vmap` passes it."""
+    covariates = np.zeros((0, schema.encoder.width), np.float32)
+    wanted = covariates if schema.inputs is None else as_encoded((schema.inputs.zeros(0), covariates))
+    shapes = [leaf.shape[1:] for leaf in jax.tree.leaves(wanted)]
+    leaves = jax.tree.leaves(x)
+    is_encoded = same_structure(x, wanted) and all(hasattr(leaf, "dtype") for leaf in leaves)
+    one_row = is_encoded and [leaf.shape for leaf in leaves] == shapes
+    if not (one_row or (is_encoded and [leaf.shape[1:] for leaf in leaves] == shapes)):
+        found = [leaf.shape for leaf in leaves] if is_encoded else f"a {type(x).__name__}"
+        raise InputError(
+            f"`x` must be as `model.encode(frame)` gives it, with rows of shape {shapes}; got {found}."
+        )
+    x = jax.tree.map(lambda leaf: jnp.asarray(leaf[None] if one_row else leaf), x)
+    if schema.inputs is not None and not schema.encoder.width:
+        x = x, jnp.zeros((jax.tree.leaves(x)[0].shape[0], 0), jnp.float32)
+    return x, one_row
+
+
+def _checked_times(name: str, times: ArrayLike) -> Array:
+    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(times)):
+        return jnp.asarray(times) * 1.0
+    return jnp.asarray(as_times(name, np.ravel(times)).reshape(np.shape(times)))
+
+
+def _at(values: Float[Array, "n causes pieces"], piece: Array) -> Float[Array, "n causes t"]:
+    return jnp.take_along_axis(values, piece[:, None], axis=-1, mode="clip")
+
+
+def _before(values: Array) -> Array:
+    """The sum of the earlier pieces' values."""
+    return jnp.pad(jnp.cumsum(values[..., :-1], axis=-1), ((0, 0), (0, 0), (1, 0)))
