@@ -13,6 +13,7 @@ from .analysis.clusters import hazard_clusters as hazard_clusters
 from .analysis.comparison import compare as compare
 from .analysis.effects import hazard_ratio as hazard_ratio
 from .analysis.effects import importance as importance
+from .analysis.explanation import explain as explain
 from .analysis.treatment.effect import adjusted_effect as adjusted_effect
 from .classical.reference import fit_reference as fit_reference
 from .config.settings import Settings as Settings
