@@ -44,7 +44,7 @@ def hazard_clusters(
     >>> labels.shape, centres.shape
     ((300,), (3, 100))
     """
-    probing.check_rows(model, frame)
+    frame = probing.check_rows(model, frame)
     at, clusters = probing.chosen_times(model, times), whole_number("clusters", clusters, 1, 1000)
     weight = probing.case_weights(model, frame)
     rows = probing.sample_rows(weight, FITTED_ROWS, seed)

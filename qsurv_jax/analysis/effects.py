@@ -57,7 +57,7 @@ def hazard_ratio(
     >>> ratios[["time", "reference", "value"]].to_numpy().tolist()
     [[0.2, 0.0, 1.0], [1.0, 0.0, 1.0]]
     """
-    probing.check_rows(model, frame)
+    frame = probing.check_rows(model, frame)
     at, known = probing.chosen_times(model, times), find_covariate(model, column)
     name, weight = cells.find_column(frame, known.name), probing.case_weights(model, frame)
     levels = _default_values(known, frame[name], weight) if values is None else _checked(known, values)
@@ -107,7 +107,7 @@ def importance(
         cause: With competing risks, the cause whose hazard to use; by default that of any event.
         seed: For the pairs.
     """
-    probing.check_rows(model, frame)
+    frame = probing.check_rows(model, frame)
     at, image = probing.chosen_times(model, times), model.inputs
     inputs = [*model.features, *([] if image is None else [image])]
     base = frame[cells.find_columns(frame, inputs)]
@@ -165,7 +165,7 @@ def _default_values(known: Column, series: pd.Series, weight: Floats) -> list[An
         commonest = known.categories[int(np.argmax(known.counts))]
         others = [category for category in known.categories if category != commonest]
         return [commonest, *others] if others else [np.nan, commonest]  # A tick box is empty, or filled.
-    if ends := typical_range(cells.finite_numbers(series), weight):
+    if ends := typical_range(known.numbers(series), weight):
         return ends
     raise InputError(f"Column {known.name!r} does not vary in these rows. Give two values with `values=`.")
 

@@ -15,6 +15,7 @@ from qsurv_jax._base.weighting import meaning
 from qsurv_jax.analysis import probing
 from qsurv_jax.data.encoding.cohort import as_follow_up
 from qsurv_jax.models.base import Predictor, cause_number
+from qsurv_jax.models.entry import entry_allowed_for
 
 MOST_ROWS, RESAMPLES = 20_000, 100
 
@@ -42,6 +43,7 @@ def first_supported_time(outcome: Outcome) -> float:
     return float(np.quantile(entries, 0.1, method="inverted_cdf"))
 
 
+@entry_allowed_for()
 def risk_groups(
     model: Predictor, frame: pd.DataFrame, times: Floats, horizon: float, groups: int, cause: Any, seed: int
 ) -> list[RiskGroup]:

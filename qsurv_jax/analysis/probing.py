@@ -1,5 +1,6 @@
 """What the analyses share: default times, samples of rows, and hazards that can be compared."""
 
+import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
@@ -9,13 +10,15 @@ import pandas as pd
 from numpy.typing import ArrayLike, NDArray
 
 from qsurv_jax._base.arrays import Floats
-from qsurv_jax._base.errors import InputError, whole_number
+from qsurv_jax._base.errors import DataWarning, InputError, whole_number
+from qsurv_jax._base.forks import refuse_forked_worker
 from qsurv_jax.classical.reference import Reference
-from qsurv_jax.data.encoding.cohort import check_frame
+from qsurv_jax.data.encoding.cohort import as_frame
 from qsurv_jax.data.encoding.times import as_times
 from qsurv_jax.data.reading import cells
 from qsurv_jax.models.base import Predictor
 from qsurv_jax.models.curves import Curves
+from qsurv_jax.models.entry import entry_allowed_for
 from qsurv_jax.models.neural import Model
 
 TIMES = 100
@@ -23,12 +26,23 @@ WINDOW = 0.025
 """A Breslow hazard is averaged over this share of follow-up on each side of a time."""
 
 
-def check_rows(model: Predictor, frame: pd.DataFrame) -> None:
+def check_rows(model: Predictor, frame: pd.DataFrame) -> pd.DataFrame:
+    """The rows, as a pandas DataFrame."""
     if not isinstance(model, Predictor):
         raise InputError(f"`model` must be a fitted model, not {type(model).__name__}. See `qs.fit`.")
-    check_frame(frame)
+    frame = as_frame(frame)
     if not len(frame):
         raise InputError("The table has no rows.")
+    return frame
+
+
+def rows_with_outcomes(model: Predictor, frame: pd.DataFrame) -> pd.DataFrame:
+    """Those that `evaluate` would score."""
+    chosen = model.schema.chosen(check_rows(model, frame))
+    if chosen.notes:
+        message = f"Only some rows are used, by the rules of the fit. {' '.join(chosen.notes)}"
+        warnings.warn(message, DataWarning, stacklevel=3)
+    return chosen.frame
 
 
 def generator(seed: int) -> np.random.Generator:
@@ -89,7 +103,8 @@ def readable_hazard(model: Predictor, frame: pd.DataFrame, times: Floats, cause:
     if isinstance(source, Reference) or (isinstance(source, Model) and source.method.case_control):
         reach = np.minimum(WINDOW * model.max_time, np.where(times > 0, times / 2, np.inf))
         edges = np.stack([np.maximum(times - reach, 0), times + reach])
-        before, after = np.hsplit(model.cumulative_hazard(frame, edges.ravel(), cause=cause), 2)
+        with entry_allowed_for():
+            before, after = np.hsplit(model.cumulative_hazard(frame, edges.ravel(), cause=cause), 2)
         return np.maximum(after - before, 0) / (edges[1] - edges[0])
     return model.hazard(frame, times, cause=cause)
 
@@ -107,5 +122,7 @@ class Remembered(Predictor):
 
 
 def remember(model: Predictor, frame: pd.DataFrame) -> Remembered:
+    if model.uses_jax:
+        refuse_forked_worker()
     parts = model.schema, model.outcome, model.max_time
     return Remembered(*parts, model, frame, tuple(model.piecewise(frame)))

@@ -15,8 +15,10 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from qsurv_jax import metrics
 from qsurv_jax._base.arrays import Floats
 from qsurv_jax._base.errors import InputError
+from qsurv_jax.data.encoding.cohort import as_frame
 from qsurv_jax.data.encoding.outcomes import OutcomeColumns
 from qsurv_jax.fitting.fits import fit
+from qsurv_jax.fitting.targets import own_advice, read_target
 
 Preset = Literal["preset"]
 
@@ -59,7 +61,8 @@ class SurvivalEstimator(BaseEstimator):
     structured array: the event indicator and the time, under any names.
 
     Args:
-        method, preset, categorical, progress: As in `fit`. An array's columns are named `x0`, `x1`, ...
+        method, preset, categorical, missing, take_bounds, progress: As in `fit`. An array's columns are
+            named `x0`, `x1`, ...
         random_state: An integer is `fit`'s `seed`; None or a `RandomState` draws one.
         hidden, epochs, ensemble, ...: Any of `Settings`. Those left as `"preset"` follow the preset.
 
@@ -77,6 +80,8 @@ class SurvivalEstimator(BaseEstimator):
     method: str = "qsurv"
     preset: str = "default"
     categorical: Any = ()
+    missing: Any = None
+    take_bounds: bool = False
     random_state: Any = 0
     progress: bool = False
     anchor: bool | Preset = "preset"
@@ -113,7 +118,7 @@ class SurvivalEstimator(BaseEstimator):
 
     def fit(self, X: Any, y: Any, sample_weight: ArrayLike | None = None) -> Self:
         """Fit the model. A row of `sample_weight` 2 counts as two rows."""
-        outcome, columns = _outcome(y, sample_weight)
+        outcome, columns = read_target(y, sample_weight)
         frame = self._frame(X, reset=True)
         check_consistent_length(frame, outcome)
         features = list(frame.columns)
@@ -129,22 +134,25 @@ class SurvivalEstimator(BaseEstimator):
         seed = keywords.pop("random_state")
         if not isinstance(seed, Integral):
             seed = check_random_state(seed).randint(2**31 - 1)
-        self.model_ = fit(frame, features=features, seed=seed, **(keywords | columns))
+        with own_advice():
+            self.model_ = fit(frame, features=features, seed=seed, **(keywords | columns))
         self.unique_times_ = np.unique(self.model_.outcome.time)
         return self
 
     def predict(self, X: Any) -> Floats:
         """A risk score, higher for earlier events: the time expected to be lost by the end of follow-up."""
         frame = self._frame(X)
-        return self.model_.max_time - self.model_.rmst(frame, self.model_.max_time)
+        with own_advice():
+            return self.model_.max_time - self.model_.rmst(frame, self.model_.max_time)
 
     def score(self, X: Any, y: Any, sample_weight: ArrayLike | None = None) -> float:
         """Harrell's concordance of `predict`. Tied scores count one half, and tied times make no pair."""
-        outcome, columns = _outcome(y, sample_weight)
+        outcome, columns = read_target(y, sample_weight)
         risk = self.predict(X)
         check_consistent_length(risk, outcome)
         # Capped at one, the censoring weights are all equal.
-        return metrics.concordance(OutcomeColumns(**columns).read(outcome), risk, max_weight=1)
+        with own_advice():
+            return metrics.concordance(OutcomeColumns(**columns).read(outcome), risk, max_weight=1)
 
     def predict_survival_function(self, X: Any, return_array: bool = False) -> NDArray[Any]:
         """A callable curve for each row; with `return_array`, an array (rows, `unique_times_`)."""
@@ -164,7 +172,8 @@ class SurvivalEstimator(BaseEstimator):
 
     def _functions(self, X: Any, return_array: bool, *, survival: bool) -> NDArray[Any]:
         frame = self._frame(X)
-        values = self.model_.cumulative_hazard(frame, self.unique_times_)
+        with own_advice():
+            values = self.model_.cumulative_hazard(frame, self.unique_times_)
         if return_array:
             return np.exp(-values) if survival else values
         beyond = self.model_.hazard(frame, 2 * self.model_.max_time)[:, 0]
@@ -173,38 +182,36 @@ class SurvivalEstimator(BaseEstimator):
         )
 
     def _frame(self, X: Any, *, reset: bool = False) -> pd.DataFrame:
-        """Named columns are matched by name, as everywhere in the library; others by position."""
+        """A table's columns are matched by name, be it text or a number; an array's by position."""
         if not reset:
             check_is_fitted(self)
-        named = isinstance(X, pd.DataFrame) and all(isinstance(name, str) for name in X.columns)
-        if named and not reset and hasattr(self, "feature_names_in_"):
-            return X
-        if not isinstance(X, pd.DataFrame):
-            values = check_array(X, accept_sparse="csr", ensure_all_finite="allow-nan", estimator=self)
-            frame = pd.DataFrame(values.toarray() if sparse.issparse(values) else values)
-        else:
-            frame = X
-        validate_data(self, X, reset=reset, skip_check_array=True)
-        names = getattr(self, "feature_names_in_", [f"x{index}" for index in range(frame.shape[1])])
-        return frame.set_axis(list(names), axis=1)
+        if hasattr(X, "to_pandas"):
+            X = as_frame(X, "X")
+        is_table = isinstance(X, pd.DataFrame)
+        by_name = is_table and not reset and self._matches_by_name(X.columns)
+        frame = X if is_table else self._from_array(X, reset=reset)
+        if reset:
+            self._labels = list(X.columns) if is_table else None
+            named = is_table and not _is_numbered(X.columns)
+            self._names = list(X.columns) if named else [f"x{at}" for at in range(frame.shape[1])]
+        if by_name:
+            return frame.rename(columns=dict(zip(self._labels or (), self._names, strict=True)))
+        # SHAP sets the names to None on its copy, to say that it will pass arrays in the fitted order.
+        if reset or getattr(self, "feature_names_in_", ()) is not None or frame.shape[1] != len(self._names):
+            validate_data(self, X, reset=reset, skip_check_array=True)
+        return frame.set_axis(self._names, axis=1)
+
+    def _matches_by_name(self, labels: pd.Index) -> bool:
+        """The labels 0, 1, 2, ... are positions, as in `pd.DataFrame(array)`, unless the fit had them too."""
+        return self._labels is not None and (not _is_numbered(labels) or set(self._labels) <= set(labels))
+
+    def _from_array(self, X: Any, *, reset: bool) -> pd.DataFrame:
+        if not reset and self._labels and getattr(X, "dtype", None) == np.dtype(object):
+            # As SHAP passes the rows of a table that has categories.
+            return pd.DataFrame(check_array(X, dtype=None, ensure_all_finite=False, estimator=self))
+        values = check_array(X, accept_sparse="csr", ensure_all_finite="allow-nan", estimator=self)
+        return pd.DataFrame(values.toarray() if sparse.issparse(values) else values)
 
 
-def _outcome(y: Any, sample_weight: ArrayLike | None) -> tuple[pd.DataFrame, dict[str, Any]]:
-    """The outcome as a table, and the keywords of `fit` that name its columns."""
-    if y is None:
-        raise InputError("SurvivalEstimator requires y to be passed, but the target y is None.")
-    records = y.to_records(index=False) if isinstance(y, pd.DataFrame) else np.asarray(y)
-    names = records.dtype.names or ()
-    if len(names) != 2 or records.ndim != 1:
-        raise InputError(
-            "`y` must be a structured array of two fields, the event indicator and then the time, as from "
-            "`np.rec.fromarrays([event, time], names='event,time')` or scikit-survival's `Surv.from_arrays`."
-        )
-    event, time = sorted(names, key=lambda name: records.dtype[name].kind != "b")
-    table, columns = pd.DataFrame({name: records[name] for name in names}), {"time": time, "event": event}
-    if sample_weight is not None:
-        weights = np.asarray(sample_weight)
-        if weights.shape != (len(table),):
-            raise InputError(f"`sample_weight` must have shape ({len(table)},), not {weights.shape}.")
-        table["sample_weight"], columns["weight"] = weights, "sample_weight"
-    return table, columns
+def _is_numbered(labels: pd.Index) -> bool:
+    return labels.equals(pd.RangeIndex(len(labels)))

@@ -1,5 +1,6 @@
 """The questions that every fitted model answers, given its hazard for each row."""
 
+import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Iterator
 from dataclasses import dataclass, replace
@@ -10,14 +11,18 @@ import pandas as pd
 from numpy.typing import ArrayLike, NDArray
 
 from qsurv_jax._base.arrays import Floats
-from qsurv_jax._base.errors import InputError, check_choice
+from qsurv_jax._base.errors import DataWarning, InputError, check_choice
 from qsurv_jax._base.limits import check_limit
 from qsurv_jax._base.outcome import Outcome
 from qsurv_jax._base.weighting import Weighting
-from qsurv_jax.data.encoding.cohort import check_frame
+from qsurv_jax.data.encoding.cohort import as_frame
+from qsurv_jax.data.encoding.keywords import Where
+from qsurv_jax.data.encoding.selection import parse_where
 from qsurv_jax.data.encoding.times import as_times
+from qsurv_jax.data.reading.cells import find_columns
 from qsurv_jax.models.blocks import collect, hazard_between
 from qsurv_jax.models.curves import Curves, all_causes
+from qsurv_jax.models.entry import warn_if_before_entry
 from qsurv_jax.models.evaluation.scores import Protocol, Request, score
 from qsurv_jax.models.schema import Schema
 
@@ -87,6 +92,7 @@ class Predictor(ABC):
     def hazard(self, frame: pd.DataFrame, times: ArrayLike, *, cause: Any = None) -> Floats:
         """Events per unit of time among those still at risk: of one cause, or by default of any."""
         at, pick = self._times(frame, times), self._picker(cause)
+        self._check_entered(at.min(initial=1) * self.max_time)
         return collect(self, frame, lambda curves, _: pick(curves.hazard(at)) / self.max_time, len(at))
 
     def incidence(self, frame: pd.DataFrame, times: ArrayLike, *, given: ArrayLike | None = None) -> Floats:
@@ -113,6 +119,7 @@ class Predictor(ABC):
         if np.ndim(horizon):
             raise InputError(f"`horizon` must be one time; got {horizon!r}.")
         end = as_times("horizon", horizon)[0] / self.max_time
+        self._check_entered(0)
         return self.max_time * collect(self, frame, lambda curves, _: curves.rmst(end))
 
     def along_path(self, frame: pd.DataFrame, times: ArrayLike, curve: str = "survival") -> Floats:
@@ -126,10 +133,12 @@ class Predictor(ABC):
             curve: `survival`, `hazard`, `cumulative_hazard` or `incidence`.
         """
         check_choice("curve", curve, CURVES)
+        frame = as_frame(frame)
         at = self._times(frame, times)
         entry, subject = self.schema.columns.read_intervals(frame)
         if self.schema.columns.entry is None:
             raise InputError("A path needs start/stop rows, but this model was fitted without `entry=`.")
+        self._check_entered(entry.min(initial=self.max_time))
         order = np.lexsort((entry, subject))
         frame, start = frame.iloc[order], entry[order][None] / self.max_time
         first = np.diff(subject[order], prepend=-1) > 0
@@ -166,6 +175,7 @@ class Predictor(ABC):
         seed: int = 0,
         weighting: Weighting | None = None,
         protocol: Protocol = "default",
+        where: Where | None = None,
     ) -> pd.DataFrame:
         """The scores on `frame`: a row for each horizon, and with competing risks for each cause.
 
@@ -181,6 +191,8 @@ class Predictor(ABC):
             weighting: What the weights in `frame` are, `counts` or `sampling`; by default as in the fit.
             protocol: `paper` gives the paper's scores, which suit only a random split of one cohort:
                 its horizons, and capped censoring weights from the fitted rows.
+            where: The rows to score, as for `fit`; "" for all. By default the fit's filter, as far as `frame`
+                has its columns. Rows that are left out unasked are counted in a warning.
 
         Returns:
             The `time`; `concordance`, `harrell_c`, `ibs` and `ibll` up to it; `auc`, `brier`,
@@ -188,10 +200,19 @@ class Predictor(ABC):
             `d_calibration`, which is of the whole follow-up.
         """
         request = Request(horizons, protocol, bootstrap, seed)
-        return score({"model": [with_weighting(self, weighting)]}, [frame], request).of_one_model()
+        model = with_where(with_weighting(self, weighting), frame, where)
+        chosen = model.schema.chosen(frame)
+        if chosen.notes and (where is None or chosen.dropped):
+            message = f"Only some rows are scored, by the rules of the fit. {' '.join(chosen.notes)}"
+            warnings.warn(message, DataWarning, stacklevel=2)
+        return score({"model": [model]}, [chosen.frame], request).of_one_model()
+
+    def _check_entered(self, earliest: float) -> None:
+        if self.schema.columns.entry is not None:
+            warn_if_before_entry(earliest, self.outcome.entry.min(), self.max_time)
 
     def _times(self, frame: pd.DataFrame, times: ArrayLike) -> Floats:
-        check_frame(frame)
+        frame = as_frame(frame)
         values = as_times("times", times)
         check_limit("query times", len(values), "The request", "Ask for fewer times.")
         check_limit("predicted values", len(values) * len(frame), "The request", "Ask in parts.")
@@ -199,12 +220,12 @@ class Predictor(ABC):
 
     def _given(self, frame: pd.DataFrame, given: ArrayLike | None) -> Callable[[slice], Floats | None]:
         if given is None:
+            self._check_entered(0)
             return lambda rows: None
         values = as_times("given", given)[None] / self.max_time
-        if values.size not in (1, len(frame)):
-            raise InputError(
-                f"`given` must be one time, or one for each of {len(frame)} rows; got {values.size}."
-            )
+        self._check_entered(values.min(initial=1) * self.max_time)
+        if values.size not in (1, rows := len(as_frame(frame))):
+            raise InputError(f"`given` must be one time, or one for each of {rows} rows; got {values.size}.")
         return lambda rows: values if values.size == 1 else values[:, rows]
 
     def _picker(self, cause: Any) -> Callable[[NDArray[Any]], NDArray[Any]]:
@@ -219,6 +240,16 @@ def with_weighting(model: Predictor, weighting: Weighting | None) -> Predictor:
     return replace(
         model, schema=replace(model.schema, columns=replace(model.schema.columns, weighting=weighting))
     )
+
+
+def with_where(model: Predictor, frame: pd.DataFrame, where: Where | None) -> Predictor:
+    """The model, choosing the frame's rows by this filter in place of the fit's."""
+    if where is None:
+        return model
+    conditions = parse_where(where)
+    find_columns(as_frame(frame), dict.fromkeys(condition.column for condition in conditions))
+    columns = replace(model.schema.columns, where=conditions)
+    return replace(model, schema=replace(model.schema, columns=columns))
 
 
 def cause_number(model: Predictor, cause: Any) -> int | None:

@@ -1,17 +1,20 @@
 """Answers for a whole table, gathered from a model's curves for one block of rows at a time."""
 
 from collections.abc import Callable, Iterator
-from typing import Protocol
+from typing import ClassVar, Protocol
 
 import numpy as np
 import pandas as pd
 
 from qsurv_jax._base.arrays import Floats
-from qsurv_jax.data.encoding.cohort import check_frame
+from qsurv_jax._base.forks import refuse_forked_worker
+from qsurv_jax.data.encoding.cohort import as_frame
 from qsurv_jax.models.curves import Curves, all_causes
 
 
 class Piecewise(Protocol):
+    uses_jax: ClassVar[bool]
+
     def piecewise(self, frame: pd.DataFrame) -> Iterator[Curves]: ...
 
 
@@ -19,7 +22,9 @@ def collect(
     model: Piecewise, frame: pd.DataFrame, answer: Callable[[Curves, slice], Floats], *shape: int
 ) -> Floats:
     """Gather the answers of the blocks, which have their rows last."""
-    check_frame(frame)
+    frame = as_frame(frame)
+    if model.uses_jax:
+        refuse_forked_worker()
     values, start = np.empty((len(frame), *shape)), 0
     for curves in model.piecewise(frame) if len(frame) else ():
         rows = slice(start, start := start + len(curves))

@@ -6,8 +6,12 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from qsurv_jax._base.errors import InputError
+from qsurv_jax.data.encoding.cohort import as_frame
 from qsurv_jax.data.encoding.encoder import Encoder
 from qsurv_jax.data.encoding.outcomes import OutcomeColumns
+from qsurv_jax.data.encoding.rows import Chosen, as_far_as_present, chosen_rows
+from qsurv_jax.data.encoding.selection import NoMatchError
 from qsurv_jax.inputs.column import InputColumn, present
 
 
@@ -34,3 +38,15 @@ class Schema:
         return (
             None if self.inputs is None else self.inputs.names(present(frame, self.inputs.column).to_numpy())
         )
+
+    def chosen(self, frame: pd.DataFrame) -> Chosen:
+        """The rows whose outcomes are the model's: those that the fit would have taken from this table."""
+        frame = as_frame(frame)
+        take_bounds = any(column.take_bounds for column in self.encoder.offered)
+        try:
+            return chosen_rows(frame, as_far_as_present(frame, self.columns), take_bounds=take_bounds)
+        except NoMatchError as error:
+            raise InputError(
+                f"{error} A model keeps the filter of its fit. To score other rows, give another, "
+                "or '' for all."
+            ) from None

@@ -18,13 +18,16 @@ from qsurv_jax._base.outcome import Outcome
 from qsurv_jax._base.weighting import Weighting
 from qsurv_jax.analysis import probing
 from qsurv_jax.analysis.groups import first_supported_time
-from qsurv_jax.data.encoding.cohort import as_follow_up
+from qsurv_jax.data.encoding.cautions import Caution
+from qsurv_jax.data.encoding.cohort import as_follow_up, as_frame
+from qsurv_jax.data.encoding.keywords import Where
 from qsurv_jax.data.encoding.times import as_times
-from qsurv_jax.models.base import Predictor, with_weighting
+from qsurv_jax.models.base import Predictor, with_weighting, with_where
 from qsurv_jax.models.evaluation.sample import check_one_event_each
 from qsurv_jax.models.evaluation.scores import Request
 from qsurv_jax.models.neural import Model
 from qsurv_jax.report import figures
+from qsurv_jax.report.cautions import cautions
 from qsurv_jax.report.performance import model_name, performance
 from qsurv_jax.report.plots.style import number, text
 from qsurv_jax.report.rows import Rows, choose_rows
@@ -43,12 +46,13 @@ def write_report(
     bootstrap: int = 200,
     seed: int = 0,
     weighting: Weighting | None = None,
+    where: Where | None = None,
 ) -> Path:
     """Write a page that says how good the model is and what it has learnt, and return its path.
 
     Rows that the fit saw, and their subjects' other rows, are set aside. If fewer than 20 subjects or 5
     events remain, all rows are used and the page is marked as being of training rows. Warnings about the data
-    and the metrics are listed on the page.
+    and the metrics are listed on the page, and those that undermine the scores stand above them.
 
     Args:
         model: A fitted model.
@@ -60,8 +64,15 @@ def write_report(
         bootstrap: The number of resamples for the scores' intervals; 0 for none.
         seed: For resampling, sampling and clustering.
         weighting: What the weights are, as for `evaluate`.
+        where: The rows to judge on, as for `evaluate`; by default the fit's filter.
+
+    Returns:
+        The page's path.
     """
-    probing.check_rows(model, frame)
+    frame = probing.check_rows(model, frame)
+    if training is not None:
+        training = model.schema.chosen(as_frame(training, "training")).frame
+    model = with_where(model, frame, where)
     model, request = with_weighting(model, weighting), Request(horizons, "default", bootstrap, seed)
     probing.generator(seed)
     target = Path(path).expanduser()
@@ -75,7 +86,8 @@ def write_report(
     listed: dict[str, None] = {}
     for each in caught:
         if issubclass(each.category, DataWarning | MetricWarning):
-            listed[str(each.message)] = None
+            if each.category is not Caution and str(each.message) not in content["cautions"]:
+                listed[str(each.message)] = None
         else:
             warnings.warn_explicit(each.message, each.category, each.filename, each.lineno)
 
@@ -104,6 +116,7 @@ def _content(model: Predictor, rows: Rows, request: Request) -> dict[str, Any]:
         "used": rows.named(),
         "events": int(np.count_nonzero(rows.outcome.event)),
         "notes": rows.notes,
+        "cautions": cautions(model, rows),
         "resamples": request.resamples,
         "seed": seed,
         "counts": [(what, *(each[what] for each in counts)) for what in counts[0]],

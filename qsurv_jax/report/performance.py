@@ -7,8 +7,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from qsurv_jax._base.errors import InputError, TrainingWarning
+from qsurv_jax._base.errors import DataWarning, InputError, TrainingWarning
 from qsurv_jax.classical.reference import fit_reference
+from qsurv_jax.data.encoding.names import is_cnsr
+from qsurv_jax.data.encoding.rows import as_far_as_present
 from qsurv_jax.models.base import Predictor
 from qsurv_jax.models.evaluation.scores import Request, score
 from qsurv_jax.models.neural import Model
@@ -76,12 +78,17 @@ def _cox_models(model: Predictor, rows: Rows) -> tuple[dict[str, Predictor], str
         return {}, "Cox is not shown, as the model has no tabular covariates."
     if not len(rows.fitted):
         return {}, "Cox is not shown, as it needs the rows of the fit. Give that table as the training table."
+    columns = model.schema.columns
     codes = [column.name for column in model.schema.encoder.columns if column.kind == "categorical"]
     keywords: dict[str, Any] = {
         "features": model.features,
         "categorical": codes,
-        **vars(model.schema.columns),
+        "take_bounds": any(column.take_bounds for column in model.schema.encoder.columns),
+        **vars(as_far_as_present(rows.fitted, columns)),
+        "where": None,  # The rows have been chosen.
     }
+    if is_cnsr(columns.event) and not (columns.event_value or columns.causes):
+        keywords["event_value"] = 1  # As the first release read it; the page warns of that.
     try:
         with warnings.catch_warnings(record=True, action="always", category=TrainingWarning) as caught:
             fits = {name: fit_reference(rows.fitted, method=name, **keywords) for name in COX_MODELS}
@@ -109,7 +116,10 @@ def _product_limit(model: Predictor) -> Predictor:
     """Kaplan-Meier or Aalen-Johansen needs only outcomes, and the model has kept its own."""
     causes = range(1, len(model.causes) + 1) or None
     table = pd.DataFrame(vars(model.outcome))
-    curve = fit_reference(table, method="kaplan-meier", entry="entry", weight="weight", causes=causes)
+    with warnings.catch_warnings():
+        # The model's own table has been screened, and this one's columns are not the user's.
+        warnings.simplefilter("ignore", DataWarning)
+        curve = fit_reference(table, method="kaplan-meier", entry="entry", weight="weight", causes=causes)
     return replace(curve, schema=replace(curve.schema, columns=model.schema.columns), outcome=model.outcome)
 
 

@@ -10,7 +10,9 @@ from qsurv_jax._base.arrays import Mask
 from qsurv_jax._base.errors import InputError
 from qsurv_jax._base.outcome import Outcome
 from qsurv_jax.analysis import probing
-from qsurv_jax.data.encoding.cohort import check_frame, fingerprints
+from qsurv_jax.data.encoding.cautions import doubt_of_rows
+from qsurv_jax.data.encoding.cohort import fingerprints
+from qsurv_jax.data.encoding.repeats import find_repeats, shared_copies, shared_subjects
 from qsurv_jax.data.reading import cells
 from qsurv_jax.models.base import Predictor
 from qsurv_jax.models.neural import Model
@@ -21,6 +23,10 @@ MOST_ROWS = 5000
 FEWEST_SUBJECTS, FEWEST_EVENTS = 20, 5
 NEGLIGIBLE = 0.02
 """Setting aside this share of rows costs little, even if they only match training rows by chance."""
+UNNAMED = (
+    "Subjects seem to repeat over rows, so the fit may have seen other rows of these. Give the training "
+    "table to have them checked."
+)
 
 
 @dataclass(frozen=True)
@@ -31,6 +37,7 @@ class Rows:
         status: Whether the fit never saw them, saw some or all, or it cannot be told.
         notes: How they were chosen, in sentences.
         fitted: The rows at hand that the fit used, for the Cox model; there may be none.
+        doubt: The warning, if the table's rows seem to repeat its subjects.
     """
 
     frame: pd.DataFrame
@@ -38,6 +45,7 @@ class Rows:
     status: Status
     notes: list[str]
     fitted: pd.DataFrame
+    doubt: str = ""
 
     def named(self, most: int = MOST_ROWS) -> str:
         """As in `the 137 held-out rows`."""
@@ -46,7 +54,10 @@ class Rows:
 
 
 def choose_rows(model: Predictor, frame: pd.DataFrame, training: pd.DataFrame | None, seed: int) -> Rows:
-    outcome, notes = model.schema.columns.read(frame), []
+    columns = model.schema.columns
+    frame, _, notes, _ = model.schema.chosen(frame)
+    repeats = find_repeats(frame, columns, columns.read(frame))
+    outcome, of_rows = repeats.outcome, doubt_of_rows(frame, columns, repeats)
     if not outcome.weight.all():
         notes.append(f"{np.count_nonzero(outcome.weight == 0):,} rows of weight zero are left out.")
         frame, outcome = frame[outcome.weight > 0], outcome[outcome.weight > 0]
@@ -56,12 +67,19 @@ def choose_rows(model: Predictor, frame: pd.DataFrame, training: pd.DataFrame | 
     matched, doubt = _matches(model, frame, outcome, training)
     shared = _shared_identity(model, frame, training)
     direct = matched if shared is None else matched | shared
+    if training is not None and columns.subject is None:
+        direct = direct | shared_subjects(frame, training)
+        if not (direct.all() or doubt):
+            direct[~direct] = shared_copies(frame[~direct], training, columns)
+    elif columns.subject is None and (repeats.doubt or model.schema.encoder.repeats) and not doubt:
+        holds_the_fit = matched.sum() >= len(model.outcome) and repeats.doubt
+        doubt = "" if holds_the_fit else UNNAMED
     seen = np.isin(outcome.subject, outcome.subject[direct])
     # Subjects' or images' names settle what equal values cannot.
     status: Status = "unverified" if doubt and shared is None else "held-out"
     if status == "unverified":
         notes.append(doubt)
-    elif model.schema.columns.subject is not None and training is None:
+    elif columns.subject is not None and training is None:
         notes.append(
             "Without the training table, a subject is known to the fit only if one of their rows here "
             "matches."
@@ -82,12 +100,13 @@ def choose_rows(model: Predictor, frame: pd.DataFrame, training: pd.DataFrame | 
     if keep.sum() > MOST_ROWS:
         available, keep = keep.sum(), _whole_subjects(outcome, keep, seed)
         notes.append(f"To keep the page quick, it uses a random {keep.sum():,} of the {available:,} rows.")
-    return Rows(frame[keep], outcome[keep], status, notes, frame[matched] if training is None else training)
+    return Rows(
+        frame[keep], outcome[keep], status, notes, frame[matched] if training is None else training, of_rows
+    )
 
 
 def _really_fitted(model: Predictor, training: pd.DataFrame, notes: list[str]) -> pd.DataFrame:
     """Cox must not learn from more than the model did, least of all from the rows to be judged."""
-    check_frame(training, "training")
     if not isinstance(model, Model):
         return training
     used = model.was_fitted_on(training)

@@ -129,36 +129,74 @@ def test_bad_outcomes(outcome, message):
         qs.SurvivalEstimator().fit(X, outcome)
 
 
+@pytest.mark.parametrize("names", [[7157, 672, 1956, 5, 0], [0, 1, 2, 3, 4]])
+def test_integer_names_are_matched_by_name(fitted, names):
+    frame = pd.DataFrame(X, columns=names)
+    numbered = clone(fitted).fit(frame, y)
+    for same in (frame, frame.iloc[:, ::-1], X, pd.DataFrame(X)):
+        assert_allclose(numbered.predict(same), fitted.predict(X), rtol=1e-4)
+    with pytest.raises(ValueError, match="no column"):
+        numbered.predict(frame.iloc[:, 1:])
+
+
+def test_the_event_is_the_field_of_zeros_and_ones(fitted):
+    assert fitted.score(X, pd.DataFrame({"t": y.Years, "e": y.Status.astype(int)})) == fitted.score(X, y)
+
+
+def test_advice_names_only_what_the_estimator_takes(fitted):
+    with pytest.raises(qs.InputError, match="Make the event field of `y` boolean"):
+        fitted.score(X, pd.DataFrame({"e": y.Status + 1, "t": y.Years}))
+    with pytest.raises(qs.InputError, match=r"censoring flag.* call it 'event'"):
+        fitted.score(X, pd.DataFrame({"CNSR": ~y.Status, "t": y.Years}))
+    with pytest.warns(qs.DataWarning, match=r"suggests the opposite\. Pass a field"):
+        fitted.score(X, pd.DataFrame({"alive": y.Status, "t": y.Years}))
+    with pytest.raises(qs.InputError, match=r"has no events.*learn\. Correct `X` or `y`"):
+        clone(fitted).fit(X, pd.DataFrame({"e": y.Status & False, "t": y.Years}))
+    with pytest.warns(qs.DataWarning, match=r"copy of the outcome.*drop it from `X`\.$"):
+        clone(fitted).fit(FRAME.assign(d=y.Years), y)
+
+
+@pytest.mark.filterwarnings("ignore")  # shap's own, on import.
+def test_shap_explains_it(fitted):
+    shap = pytest.importorskip("shap")
+    frame = FRAME.drop(columns="e").assign(d=np.where(X[:, 3] > 0, "m", "f"))
+    for rows, explainers in (
+        (FRAME, [shap.KernelExplainer, shap.Explainer]),
+        (frame, [shap.KernelExplainer]),
+    ):
+        model = clone(fitted).fit(rows, y)
+        for explainer in explainers:
+            found = explainer(model.predict, rows[:8])(rows[8:12])
+            assert_allclose(
+                found.values.sum(axis=1) + found.base_values, model.predict(rows[8:12]), atol=1e-4
+            )
+            assert np.abs(found.values).mean(axis=0).argmax() == 0
+
+
 NOT_APPLICABLE = {
     f"check_sample_weight_equivalence_on_{kind}_data": "repeats change the scaling, split and batches"
     for kind in ("dense", "sparse")
 }
 
 
-@parametrize_with_checks([qs.SurvivalEstimator()], expected_failed_checks=lambda _: NOT_APPLICABLE)
+@parametrize_with_checks(
+    [qs.SurvivalEstimator(**TINY | {"epochs": 2, "ensemble": 1})],
+    expected_failed_checks=lambda _: NOT_APPLICABLE,
+)
 @pytest.mark.filterwarnings("ignore::qsurv_jax._base.errors.DataWarning")
-@pytest.mark.filterwarnings("ignore:Plain Cox has too few events")
 def test_scikit_learn_s_checks(estimator, check, as_survival):
     check(estimator)
 
 
 @pytest.fixture
 def as_survival(monkeypatch):
-    """The checks pass numeric targets and a dozen table shapes.
+    """The checks pass numeric targets, which become event times."""
+    read = estimator.read_target
 
-    So their targets become event times, and the linear Cox model, which compiles nothing, stands in for the
-    network. What is checked is the estimator's own handling of parameters, arrays and state.
-    """
-    read = estimator._outcome
-
-    def outcome(target, sample_weight):
+    def read_target(target, sample_weight):
         if target is not None:
             time = 1 + np.abs(np.ravel(np.asarray(target))).astype(float)
             target = np.rec.fromarrays([np.ones(len(time), bool), time], names="event,time")
         return read(target, sample_weight)
 
-    def fit(frame, time, event, features, weight=None, **_):
-        return qs.fit_reference(frame, time, event, features=features, weight=weight)
-
-    monkeypatch.setattr(estimator, "_outcome", outcome)
-    monkeypatch.setattr(estimator, "fit", fit)
+    monkeypatch.setattr(estimator, "read_target", read_target)

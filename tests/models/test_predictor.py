@@ -12,6 +12,7 @@ import qsurv_jax as qs
 from qsurv_jax.data.encoding.outcomes import OutcomeColumns
 from qsurv_jax.models.base import Predictor
 from qsurv_jax.models.curves import Curves
+from qsurv_jax.models.schema import Schema
 
 END = 10.0
 RATE = np.array([0.01, 0.1, 0.3, 0.5, 2.0])
@@ -36,7 +37,7 @@ class Known(Predictor):
 
 
 def known(*lines, **columns):
-    return Known(OutcomeColumns("time", "event", **columns), None, None, END, lines)
+    return Known(Schema(OutcomeColumns("time", "event", **columns), None), qs.Outcome([END], [1]), END, lines)
 
 
 RISING = known((0.5, 0.2))

@@ -139,7 +139,7 @@ class Cohort:
         *,
         take_bounds: bool = False,
     ) -> Self:
-        frame, _, notes = chosen_rows(as_frame(frame), columns, take_bounds=take_bounds)
+        frame, _, notes, _ = chosen_rows(as_frame(frame), columns, take_bounds=take_bounds)
         find_columns(frame, dict.fromkeys(name for name, _ in columns.missing if name is not None))
         refuse_standard_mistakes(frame, columns)
         outcome = columns.read(frame)

@@ -32,5 +32,7 @@ def fit_range(ordered: Floats) -> Range:
         stretch = 1 + 40 / len(ordered)
         pairs = (below, above), (above, below)
         margins = [stretch * own * min(max(own / max(other, 1e-308), 1), 4) for own, other in pairs]
+        if low > median / 3 > 0:  # A measurement that keeps well off zero, where a wrong unit would put it.
+            margins[0] = min(margins[0], low * (1 - (low / (low + below)) ** (2 * stretch)))
     largest = float(np.finfo(float).max)
     return Range(low, high, max(low - margins[0], -largest), min(high + margins[1], largest))

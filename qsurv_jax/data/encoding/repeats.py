@@ -9,7 +9,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from qsurv_jax._base.arrays import Mask
-from qsurv_jax._base.outcome import Outcome
+from qsurv_jax._base.outcome import Outcome, joined
 from qsurv_jax.data.encoding.names import names_identifier, names_subject
 from qsurv_jax.data.encoding.outcomes import OutcomeColumns
 from qsurv_jax.data.reading import cells
@@ -66,9 +66,9 @@ def identifier_groups(name: Hashable, column: pd.Series, ending: Groups) -> Grou
     if named:
         return subject
     # Under a name that says nothing, a date or a centre can fix the censored times, but not most times.
-    alike = _joint([subject, ending]).max() + 1
-    repeats, chance = len(subject) - count, _pairs(ending) / _pairs(np.zeros_like(ending))
-    return subject if repeats >= 10 and len(subject) - alike >= 0.9 * repeats and chance < 0.5 else None
+    alike = _pairs(_joint([subject, ending])) / _pairs(subject)
+    chance = _pairs(ending) / _pairs(np.zeros_like(ending))
+    return subject if len(subject) - count >= 10 and alike >= 0.9 and chance < 0.5 else None
 
 
 def shared_subjects(frame: pd.DataFrame, other: pd.DataFrame) -> Mask:
@@ -95,6 +95,18 @@ def shared_subjects(frame: pd.DataFrame, other: pd.DataFrame) -> Mask:
                 shared[rows] = True
                 break
     return shared
+
+
+def shared_copies(frame: pd.DataFrame, other: pd.DataFrame, columns: OutcomeColumns) -> Mask:
+    """The rows that look like copies of the other table's, though a label may differ."""
+    theirs = set(other_columns(other, columns))
+    common = [name for name in other_columns(frame, columns) if name in theirs][:MOST_COMPARED]
+    outcome = joined([columns.read(table) for table in (frame, other)])
+    both = pd.concat([frame[common], other[common]])
+    subject = _copies(both, common, _joint([outcome.time, outcome.event]))
+    if subject is None:
+        return np.zeros(len(frame), bool)
+    return np.isin(subject[: len(frame)], subject[len(frame) :])
 
 
 def other_columns(frame: pd.DataFrame, columns: OutcomeColumns) -> list[Hashable]:

@@ -16,16 +16,17 @@ from qsurv_jax.data.reading import cells
 
 
 class Chosen(NamedTuple):
-    """The rows, which of the table's they are, and a sentence for each reason that left others out."""
+    """The rows, which of the table's they are, why others were left out, and how many had no outcome."""
 
     frame: pd.DataFrame
     kept: Mask
     notes: list[str]
+    dropped: int
 
 
 def chosen_rows(frame: pd.DataFrame, columns: OutcomeColumns, *, take_bounds: bool = False) -> Chosen:
     """Apply `where` and `drop_missing_outcomes`. It is an error if no row is left."""
-    kept, notes = np.ones(len(frame), bool), []
+    kept, notes, count = np.ones(len(frame), bool), [], 0
     for at, condition in enumerate(columns.where):
         column = columns.column(frame, condition.column)[kept]
         ordered = take_bounds and condition.sign not in ("=", "!=")
@@ -39,12 +40,12 @@ def chosen_rows(frame: pd.DataFrame, columns: OutcomeColumns, *, take_bounds: bo
         kept &= ~lacking
         if not kept.any():
             raise InputError(f"No row has both {columns.time!r} and {columns.event!r}.")
-        if count := lacking.sum():
+        if count := int(lacking.sum()):
             notes.append(
                 f"{count:,} {'row' if count == 1 else 'rows'} with no outcome "
                 f"{'was' if count == 1 else 'were'} dropped."
             )
-    return Chosen(frame if kept.all() else frame[kept], kept, notes)
+    return Chosen(frame if kept.all() else frame[kept], kept, notes, count)
 
 
 def as_far_as_present(frame: pd.DataFrame, columns: OutcomeColumns) -> OutcomeColumns:

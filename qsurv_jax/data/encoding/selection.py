@@ -20,6 +20,10 @@ CONDITION = re.compile(r"""("[^"]*"|'[^']*'|(?:\([^)]*\)|[^=<>])+?)\s*(==|!=|<=|
 WHERE = "`where=` / `--where`"
 
 
+class NoMatchError(InputError):
+    """No row passes a filter."""
+
+
 class Condition(NamedTuple):
     """A column, a comparison, and the values to compare with. None is an empty cell."""
 
@@ -89,10 +93,10 @@ def parse_where(given: Any) -> tuple[Condition, ...]:
     )
 
 
-def no_match(condition: Condition, column: pd.Series, after: list[Condition]) -> InputError:
+def no_match(condition: Condition, column: pd.Series, after: list[Condition]) -> NoMatchError:
     names = [repr(name) for name in cells.labels(column)[1]]
     among = f" Where {' and '.join(map(str, after))}, column" if after else " Column"
-    return InputError(
+    return NoMatchError(
         f"No row has {condition}, which {WHERE} asks for.{among} {condition.column!r} holds "
         f"{first_few(names, most=20) or 'nothing'}."
     )

@@ -10,6 +10,7 @@ import pandas as pd
 from qsurv_jax._base.arrays import Floats
 from qsurv_jax._base.outcome import Outcome
 from qsurv_jax.models.blocks import hazard_between
+from qsurv_jax.models.entry import entry_allowed_for
 from qsurv_jax.models.evaluation.sample import Sample
 
 if TYPE_CHECKING:
@@ -50,6 +51,7 @@ class Predictions:
 
         return self._by_cause(joined, times, len(self._sample.rows))
 
+    @entry_allowed_for()
     def cumulative_hazards(self, times: Floats) -> Floats:
         """For every row, as (causes, rows, times)."""
         by_cause = [
@@ -71,6 +73,7 @@ class Predictions:
         return np.exp(-np.bincount(sample.rows.subject, np.concatenate(gained)))
 
     def _by_cause(self, curve: Callable[[Floats], Floats], times: Floats, rows: int) -> list[Predicted]:
+        @entry_allowed_for()
         def predict(at: Floats) -> Floats:
             return curve(at).clip(0, 1).swapaxes(0, 1) if self.causes else curve(at)[None]
 

@@ -1,5 +1,6 @@
 """The rows that are scored, and the checks that the scores can describe them."""
 
+import warnings
 from collections.abc import Sequence
 from functools import cached_property
 
@@ -11,8 +12,10 @@ from qsurv_jax._base.arrays import Floats
 from qsurv_jax._base.errors import InputError
 from qsurv_jax._base.outcome import Outcome, joined, reweighted
 from qsurv_jax._base.weighting import meaning
-from qsurv_jax.data.encoding.cohort import as_follow_up, check_frame, doubt_of_counts
+from qsurv_jax.data.encoding.cautions import Caution, doubt_of_coding, doubt_of_rows
+from qsurv_jax.data.encoding.cohort import as_follow_up, as_frame, doubt_of_counts
 from qsurv_jax.data.encoding.outcomes import OutcomeColumns
+from qsurv_jax.data.encoding.repeats import find_repeats
 from qsurv_jax.metrics.arguments import warn
 from qsurv_jax.metrics.censoring import entry_effect
 from qsurv_jax.metrics.rows import by_subject
@@ -23,7 +26,7 @@ class Sample:
     """The outcomes of a test frame, or of the folds of a cross-validation together.
 
     Attributes:
-        outcome: As read. Its subjects are what a bootstrap draws.
+        outcome: As read, with rows that repeat grouped. Its subjects are what a bootstrap draws.
         rows: The same as follow-up: a subject has several rows only if they are start/stop rows.
         subjects: One row a subject, from the first entry to the last exit.
         sizes: How many people each of `subjects` is: its count, or one if it has a sampling weight.
@@ -34,9 +37,9 @@ class Sample:
     def __init__(
         self, columns: OutcomeColumns, frames: Sequence[pd.DataFrame], *, recurrent: bool = False
     ) -> None:
-        for frame in frames:
-            check_frame(frame)
-        parts = [columns.read(frame) for frame in frames]
+        frames = [as_frame(frame) for frame in frames]
+        self._repeats = [find_repeats(frame, columns, columns.read(frame)) for frame in frames]
+        parts = [each.outcome for each in self._repeats]
         self.columns, self.frames, self.outcome = columns, frames, joined(parts)
         if not recurrent:
             check_one_event_each(self.outcome, columns)
@@ -57,6 +60,10 @@ class Sample:
     def warn_of_doubts(self, *, own_censoring: bool) -> None:
         """Of rows that may not be what the scores take them for."""
         columns, outcome = self.columns, self.outcome
+        for doubt in filter(
+            None, [doubt_of_coding(columns), doubt_of_rows(self.frames[0], columns, self._repeats[0])]
+        ):
+            warnings.warn(doubt, Caution, stacklevel=4)
         if columns.subject is None and _rows_continue(outcome):
             warn(
                 f"Many rows start in {columns.entry!r} just when another ends, as start/stop rows do. Each "

@@ -57,6 +57,7 @@ def risk_groups(
         cause: Draw this cause's incidence against its Aalen-Johansen curve.
         seed: For the bootstrap and any sampling.
     """
+    frame = probing.rows_with_outcomes(model, frame)
     start, horizon, end = _span(model, frame, horizon)
     times = np.linspace(start, end, 200)
     found = grouping.risk_groups(model, frame, times, horizon, groups, cause, seed)
@@ -97,6 +98,7 @@ def calibration(
     The arguments are those of `risk_groups`. By default there is a group for every 15 events, from 2 to 10.
     A group whose follow-up ends before the horizon is left out.
     """
+    frame = probing.rows_with_outcomes(model, frame)
     start, horizon, _ = _span(model, frame, horizon)
     if groups is None:
         groups = int(np.clip(np.count_nonzero(model.schema.columns.read(frame).event) // 15, 2, 10))
@@ -127,7 +129,7 @@ def quadrature(
         nodes: The K to mark; by default that of the fit.
         seed: For any sampling.
     """
-    probing.check_rows(model, frame)
+    frame = probing.rows_with_outcomes(model, frame)
     if (nodes := node_check.nodes_used(model) if nodes is None else nodes) is None:
         raise InputError("This model was trained without quadrature. To try some K on it, give `nodes=`.")
     return draw_quadrature(node_check.quadrature_errors(model, frame, nodes, seed), nodes, ax)
@@ -197,7 +199,6 @@ def _estimator(cause: Any) -> str:
 
 def _span(model: Predictor, frame: pd.DataFrame, horizon: float | None) -> tuple[float, float, float]:
     """Where observed curves start, the horizon, and where they end."""
-    probing.check_rows(model, frame)
     outcome = model.schema.columns.read(frame)
     outcome = outcome[outcome.weight > 0]
     start = grouping.first_supported_time(outcome)

@@ -43,7 +43,7 @@ def curves(
         labels: The rows' names; by default their index.
         band: Whether to shade from the lowest to the highest member. That is not a confidence band.
     """
-    probing.check_rows(model, frame)
+    frame = probing.check_rows(model, frame)
     check_choice("curve", curve, CURVES)
     if len(frame) > MOST_CURVES:
         raise InputError(f"{len(frame):,} curves would hide each other. Choose up to {MOST_CURVES} rows.")
@@ -98,10 +98,13 @@ def hazard_clusters(
 
     Marks need the outcome's columns; at most 400 rows are marked. The arguments are that function's.
     """
+    frame = probing.check_rows(model, frame)
+    has_outcome = set(map(fold, model.schema.columns.names)) <= set(map(fold, frame.columns))
+    if has_outcome:
+        frame = probing.rows_with_outcomes(model, frame)
     labels, centres, at = clustering.hazard_clusters(model, frame, times, clusters=clusters, seed=seed)
     order = np.argsort(at)
     at, centres = at[order], centres[:, order]
-    has_outcome = set(map(fold, model.schema.columns.names)) <= set(map(fold, frame.columns))
     outcome = model.schema.columns.read(frame) if has_outcome else None
 
     ax, colours = style.canvas(ax), style.risk_colours(len(centres))
