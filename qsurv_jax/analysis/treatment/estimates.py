@@ -12,7 +12,8 @@ from qsurv_jax._base.arrays import Floats, Mask
 from qsurv_jax.analysis.treatment.augmented import RowCurves
 from qsurv_jax.analysis.treatment.subjects import Subjects
 
-ROUNDING = 1e-8
+WIDEST_LOG_ODDS = 2.5
+"""A margin in log-odds. One event gives about 2, so more means an estimate that adjustment put at an end."""
 
 
 class Quantity(NamedTuple):
@@ -66,7 +67,7 @@ def _quantities(subjects: Subjects, curves: Sequence[RowCurves], times: Floats) 
 def _standard_error(subjects: Subjects, values: Floats) -> Floats:
     """Of the weighted mean of (times, rows), with a subject's rows as one cluster."""
     weight, copies = subjects.outcome.weight / subjects.outcome.weight.sum(), subjects.copies
-    departures = (values - (values @ weight)[:, None]) * weight
+    departures = (values - np.average(values, 1, subjects.outcome.weight)[:, None]) * weight
     totals = np.array([np.bincount(subjects.outcome.subject, each) for each in departures])
     return np.sqrt(totals**2 @ (1 / copies) * copies.sum() / (copies.sum() - 1))
 
@@ -76,6 +77,6 @@ def _within(estimate: Floats, margin: Floats, most: Floats) -> Floats:
     sides = np.array([[-1], [1]])
     with np.errstate(divide="ignore", invalid="ignore"):
         share = estimate / most
-        bent = most * expit(logit(share) + sides * margin / most / (share * (1 - share)))
-    inside = (share > ROUNDING) & (share < 1 - ROUNDING)
-    return np.where(inside, bent, np.clip(estimate + sides * margin, 0, most))
+        in_log_odds = margin / most / (share * (1 - share))
+        bent = most * expit(logit(share) + sides * in_log_odds)
+    return np.where(in_log_odds < WIDEST_LOG_ODDS, bent, np.clip(estimate + sides * margin, 0, most))

@@ -94,15 +94,20 @@ def _can_learn(subjects: Subjects, exits: Exits) -> bool:
 
 
 def _table(subjects: Subjects) -> tuple[pd.DataFrame, dict[str, Any]]:
-    """The rows under names that cannot clash, and the keywords of `fit` that describe them."""
-    outcome, columns = subjects.outcome, subjects.encoder.columns
-    names = [f"covariate {at}" for at in range(len(columns))]
-    table = subjects.covariates.set_axis(names, axis=1).reset_index(drop=True)
-    table = table.assign(arm=subjects.arm, weight=outcome.weight, subject=outcome.subject)
-    categorical = [name for name, column in zip(names, columns, strict=True) if column.categories]
-    roles: dict[str, Any] = {"features": [*names, "arm"], "categorical": [*categorical, "arm"]}
+    """The rows as plain numbers, which every fold reads alike, and the keywords of `fit` for them."""
+    outcome, covariates, categorical, start = subjects.outcome, {}, [], 0
+    for column in subjects.encoder.columns:
+        name, inputs = f"covariate {start}", subjects.x[:, start : start + column.width]
+        start += column.width
+        if column.categories:
+            covariates[name] = inputs.argmax(axis=1)
+            categorical.append(name)
+        else:
+            covariates[name] = np.where(inputs[:, 1:].any(axis=1), np.nan, inputs[:, 0])
+    table = pd.DataFrame(covariates).assign(arm=subjects.arm, weight=outcome.weight)
+    roles: dict[str, Any] = {"features": [*covariates, "arm"], "categorical": [*categorical, "arm"]}
     if outcome.subject.max() + 1 < len(outcome):
-        roles["subject"] = "subject"
+        table["subject"], roles["subject"] = outcome.subject, "subject"
     if (outcome.weight != 1).any():
         roles |= {"weight": "weight", "weighting": "sampling" if subjects.weighting == "sampling" else None}
     return table, roles

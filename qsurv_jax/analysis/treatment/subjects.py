@@ -5,7 +5,6 @@ from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
-import pandas as pd
 from numpy.typing import NDArray
 
 from qsurv_jax._base.arrays import Floats
@@ -27,13 +26,12 @@ class Subjects:
     """Arrays have a value for each row.
 
     Attributes:
-        covariates: The columns that `encoder` keeps; `x` is their encoding.
+        x: The covariates, as `encoder` gives them.
         outcome: Its subjects are the independent units: clusters, if a subject has several rows.
         arm: A place in `arms`, where the reference comes first.
         causes: As the table writes them; empty if there is one kind of event.
     """
 
-    covariates: pd.DataFrame
     encoder: Encoder
     x: NDArray[np.float32]
     outcome: Outcome
@@ -51,7 +49,7 @@ class Subjects:
         column = find_column(frame, treatment)
         if column in find_columns(frame, dict.fromkeys(cohort.columns.names)):
             raise InputError(f"Column {column!r} is part of the outcome, so it cannot be the treatment too.")
-        arm, arms = read_arms(frame[column], reference)
+        arm, arms = read_arms(cohort.columns.column(frame, column), reference)
         features = [name for name in cohort.covariates() if name != column]
         only_features = replace(cohort, keywords=cohort.keywords | {"features": features})
         encoder = only_features.fit_encoder("standard")
@@ -67,10 +65,9 @@ class Subjects:
         _check_arms(outcome, arm, arms, folds)
         strata = replace(outcome, event=arm * (cohort.causes + 1) + outcome.event)
         return cls(
-            frame[find_columns(frame, encoder.features)].iloc[source],
             encoder,
             x[source],
-            outcome[:],
+            outcome,
             cohort.weighting,
             arm,
             arms,
