@@ -265,7 +265,8 @@ BASELINE = "age wtkg hemo homo drugs karnof oprior z30 preanti race gender str2 
 
 def test_on_a_randomised_trial_it_agrees_with_kaplan_meier_and_is_no_wider(real_data):
     frame = pd.read_csv(real_data / "outcomes" / "ACTG175.txt", sep=" ").query("arms <= 1")
-    keywords = {"time": "days", "event": "cens", "treatment": "arms", "times": [365, 730, 1000]}
+    keywords = {"time": "days", "event": "cens", "event_value": 1, "treatment": "arms"}
+    keywords["times"] = [365, 730, 1000]
     adjusted, crude = (estimate(frame, features=features, **keywords) for features in (BASELINE.split(), []))
     for quantity in ("survival_difference", "rmst_difference"):
         error = pick(crude, quantity, "standard_error")
