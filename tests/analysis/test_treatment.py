@@ -1,10 +1,15 @@
+from argparse import Namespace
+
 import numpy as np
 import pandas as pd
 import pytest
 from scipy.special import expit
 
 import qsurv_jax as qs
+from experiments.effect.__main__ import plan
 from experiments.effect.laws import LAWS, TIMES, name
+from experiments.sweep import Store
+from experiments.sweep.report import Report
 from qsurv_jax import cli
 from qsurv_jax.analysis.treatment.augmented import row_curves
 from qsurv_jax.analysis.treatment.hazards import Exits, Hazards
@@ -223,9 +228,9 @@ def test_poor_overlap_names_the_covariate():
 @pytest.mark.parametrize(
     ("change", "keywords", "message"),
     [
-        ({"since": 0}, {"entry": "since"}, "takes no `entry=`"),
-        ({}, {"validation": trial()}, "takes no `validation=`"),
-        ({"scan": "a.png"}, {"image": "scan"}, "takes no `image=`"),
+        ({"since": 0}, {"entry": "since"}, "takes no `entry`"),
+        ({}, {"validation": trial()}, "takes no `validation`"),
+        ({"scan": "a.png"}, {"image": "scan"}, "takes no `image`"),
         ({"treated": 1}, {}, "is 1 in every row"),
         ({"treated": np.arange(400) / 7}, {}, "at most 10 arms"),
         ({"treated": [None] + [0, 1, 1] * 133}, {}, "is missing in row 0"),
@@ -272,3 +277,13 @@ def test_on_a_randomised_trial_it_agrees_with_kaplan_meier_and_is_no_wider(real_
         error = pick(crude, quantity, "standard_error")
         assert (np.abs(pick(adjusted, quantity) - pick(crude, quantity)) < error / 2).all()
         assert (pick(adjusted, quantity, "standard_error") <= error).all()
+
+
+def test_the_study_shows_the_bias_of_no_adjustment(tmp_path):
+    options = Namespace(laws=["linear"], methods=["unadjusted"], seeds=5, first_seed=1000, epochs=None)
+    study, store = plan(options), Store(tmp_path)
+    results = dict(zip([cell.key for cell in study.cells], study.compute(study.cells, store), strict=True))
+    study.write(Report(tmp_path, study.notes, study.cells, results, store))
+    summary = pd.read_csv(tmp_path / "summary.csv")
+    assert (summary["bias"] < -0.05).all()
+    assert (summary["coverage"] < 0.5).all()

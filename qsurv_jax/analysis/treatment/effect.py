@@ -27,6 +27,7 @@ REFUSED = {
     "entry": "With delayed entry or start/stop rows, the rows are not a sample of those who began treatment. "
     "Give a row for each subject, followed from the choice of treatment, with the covariates of that time.",
     "validation": "Each fit takes its validation rows from its own training folds.",
+    "init": "Each network starts afresh, so that it has not seen the rows that it predicts.",
     "image": TABLES_ONLY,
     "inputs": TABLES_ONLY,
 }
@@ -118,7 +119,7 @@ def adjusted_effect(
 def _check_request(call: Mapping[str, object], level: float) -> None:
     for keyword, reason in REFUSED.items():
         if call.get(keyword) is not None:
-            raise InputError(f"An adjusted effect takes no `{keyword}=` / `--{keyword}`. {reason}")
+            raise InputError(f"An adjusted effect takes no `{keyword}`. {reason}")
     if not (isinstance(level, Real) and 0 < level < 1):
         raise InputError(f"`level=` / `--level` must be between 0 and 1, as in 0.95, not {level!r}.")
 
