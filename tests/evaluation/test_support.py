@@ -20,6 +20,7 @@ MODEL = qs.fit_reference(TRAIN)
 
 
 @pytest.mark.parametrize("event", [0, 1])
+@pytest.mark.filterwarnings("ignore:Column 'time' holds 9999")
 def test_one_mistyped_time_changes_little(event):
     def mistyped(frame):
         return pd.concat([frame, frame[:1].assign(time=9999.0, event=event)], ignore_index=True)
