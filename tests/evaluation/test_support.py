@@ -153,6 +153,7 @@ def test_d_calibration_holds_its_level_under_sampling_by_outcome():
     assert 0.01 <= np.mean(np.array(p_values) < 0.05) <= 0.1
 
 
+@pytest.mark.filterwarnings("ignore:Column 'time' holds 999")
 def test_a_mistyped_training_time_hides_no_extrapolation():
     model = qs.fit_reference(pd.concat([TRAIN, TRAIN[:1].assign(time=9999.0, event=1)]))
     with pytest.warns(qs.MetricWarning, match="every score at time 30 is of an extrapolation"):
