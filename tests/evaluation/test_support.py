@@ -118,9 +118,10 @@ def test_start_stop_rows_with_no_subject_get_a_warning_and_plain_late_entry_does
 
 
 def test_counts_give_the_scores_and_intervals_of_the_repeated_rows():
-    model = qs.fit_reference(TRAIN.assign(w=1), weight="w")
-    counted = TEST[:150].assign(w=np.arange(150) % 9)
-    repeated = counted.loc[counted.index.repeat(counted.w)].assign(w=1)
+    model = qs.fit_reference(TRAIN.assign(w=1, id=range(len(TRAIN))), weight="w", subject="id")
+    counted = TEST[:150].assign(w=np.arange(150) % 9, id=range(150))
+    # Identical rows are different people only if their identifiers say so.
+    repeated = counted.loc[counted.index.repeat(counted.w)].assign(w=1, id=range(counted.w.sum()))
     found, expected = (model.evaluate(frame, bootstrap=100, horizons=[4]) for frame in (counted, repeated))
     estimates = [name for name in found if not name.endswith(("_lower", "_upper"))]
     assert_allclose(found[estimates], expected[estimates], rtol=1e-6, atol=1e-3)
