@@ -147,7 +147,9 @@ def test_the_propensity_follows_a_bent_law_and_ignores_noise():
     def fitted(frame):
         cohort = Cohort.from_keywords({"frame": frame})
         subjects = Subjects.of(cohort, "treated", None, 5, 0)
-        return subjects.x * frame.iloc[:, :4].std().to_numpy(), fit_propensity(subjects, 0)[1]
+        return subjects.x * frame.iloc[:, :4].std().to_numpy(), fit_propensity(
+            subjects, np.zeros((1, len(frame))), 0
+        )[1]
 
     frame = LAWS["bent"].cohort(0, 2000)
     x, chance = fitted(frame)

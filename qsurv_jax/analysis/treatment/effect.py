@@ -103,7 +103,7 @@ def adjusted_effect(
     # The table has been read by now, so the networks get only the keywords that are about training.
     training = {name: value for name, value in call.items() if name not in TableCall.__annotations__}
     hazards = fit_hazards(subjects, at[-1], training, progress=progress)
-    propensity = fit_propensity(subjects, seed)
+    propensity = fit_propensity(subjects, np.array([each.risk for each in hazards[1:]]), seed)
     # The cap grows with the cohort, so that the bias it brings fades away.
     cap = max(25, np.sqrt(subjects.sizes.sum()))
     curves = [

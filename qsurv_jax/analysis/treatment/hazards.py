@@ -34,6 +34,11 @@ class Hazards(NamedTuple):
     relative: NDArray[np.float32]
     period: NDArray[np.intp]
 
+    @property
+    def risk(self) -> Floats:
+        """Each row's log relative hazard, averaged over the arms and periods."""
+        return np.log(self.relative).mean(axis=(0, 1), dtype=np.float64)
+
 
 @dataclass(frozen=True)
 class Exits:

@@ -23,10 +23,11 @@ MOST_STRETCH = 3.0
 """How far the blend may undo a candidate's shrinkage. The bound keeps separated arms finite."""
 
 
-def fit_propensity(subjects: Subjects, seed: int) -> Floats:
+def fit_propensity(subjects: Subjects, risks: Floats, seed: int) -> Floats:
     """As (arms, rows): a blend of several classifiers' held-out log-odds, fitted to be calibrated.
 
-    Where the covariates tell nothing, as in a randomised trial, the blend comes down to the arms' shares.
+    The blend also reads `risks`, the outcome models' log relative hazards as (causes, rows). Classifiers are
+    shrunk and so leave some imbalance, and imbalance in risk is the kind that biases an effect.
     """
     x, shares = subjects.x.astype(float), subjects.shares
     if not x.shape[1]:
@@ -35,7 +36,7 @@ def fit_propensity(subjects: Subjects, seed: int) -> Floats:
     # Threads only slow fits so small, and would make the last bits depend on the machine.
     with threadpool_limits(1), warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
         held_out = [_held_out(model, x, subjects, weight) for model in _candidates(x, seed)]
-    return _blend(np.log(np.clip(held_out, 1e-6, 1)), subjects, weight / weight.sum())
+    return _blend(np.log(np.clip(held_out, 1e-6, 1)), risks, subjects, weight / weight.sum())
 
 
 def _candidates(x: Floats, seed: int) -> list[BaseEstimator]:
@@ -47,11 +48,13 @@ def _candidates(x: Floats, seed: int) -> list[BaseEstimator]:
     )
     models = [logistic(1), logistic(0.01), trees]
     numbers = [at for at, column in enumerate(x.T) if len(np.unique(column)) > 5]
+    splines, every = (SplineTransformer(), numbers), slice(0, None)
     if 0 < len(numbers) <= MOST_SPLINES:
-        splines = make_column_transformer((SplineTransformer(), numbers), ("passthrough", slice(0, None)))
-        models.append(make_pipeline(splines, logistic(1)))
+        models.append(make_pipeline(make_column_transformer(splines, ("passthrough", every)), logistic(1)))
     if x.shape[1] <= MOST_INTERACTING:
-        models.append(make_pipeline(PolynomialFeatures(include_bias=False), logistic(0.1)))
+        # A blend of one model with bends and another with products would keep only a part of each.
+        products = PolynomialFeatures(include_bias=False), every
+        models.append(make_pipeline(make_column_transformer(splines, products), logistic(1)))
     return models
 
 
@@ -67,10 +70,12 @@ def _held_out(candidate: BaseEstimator, x: Floats, subjects: Subjects, weight: F
     return chances
 
 
-def _blend(log_chances: Floats, subjects: Subjects, weight: Floats) -> Floats:
-    """A logistic regression on the (candidates, arms, rows), with slopes that are not negative."""
-    count, arms = log_chances.shape[:2]
-    centred = log_chances - (log_chances @ weight)[..., None]
+def _blend(log_chances: Floats, risks: Floats, subjects: Subjects, weight: Floats) -> Floats:
+    """A logistic regression on the (candidates, arms, rows), whose slopes are not negative, and the risks."""
+    candidates, arms = log_chances.shape[:2]
+    by_arm = [np.outer(arm, risk) for arm in np.eye(arms)[1:] for risk in risks]
+    terms = np.array([*log_chances, *by_arm])
+    count, centred = len(terms), terms - (terms @ weight)[..., None]
     received = subjects.arm == np.arange(arms)[:, None]
 
     def scores(parameters: Floats) -> Floats:
@@ -83,5 +88,6 @@ def _blend(log_chances: Floats, subjects: Subjects, weight: Floats) -> Floats:
         return -np.sum(logs * received * weight), gradient
 
     start = np.append(np.zeros(count), np.log(subjects.shares))
-    bounds = [(0, MOST_STRETCH)] * count + [(None, None)] * arms
+    lowest = [0] * candidates + [-MOST_STRETCH] * len(by_arm)
+    bounds = [(least, MOST_STRETCH) for least in lowest] + [(-np.inf, np.inf)] * arms
     return softmax(scores(minimize(loss, start, jac=True, bounds=bounds).x), axis=0)
