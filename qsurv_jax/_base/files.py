@@ -2,10 +2,14 @@
 
 import os
 import shutil
+import signal
 import tempfile
+import threading
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
+
+_scratch_folders: set[Path] = set()
 
 
 @contextmanager
@@ -14,19 +18,79 @@ def atomic_path(path: str | os.PathLike[str]) -> Iterator[Path]:
 
     A file never replaces a directory, nor a directory a file. Parent directories are created.
     """
-    target = Path(path).expanduser().resolve()
-    target.parent.mkdir(parents=True, exist_ok=True)
-    scratch = Path(tempfile.mkdtemp(prefix=".partial-", dir=target.parent))
-    # A directory cannot be renamed over another, so the old one steps aside, outside the scratch space.
-    previous = target.with_name(f"{target.name}.previous{scratch.name.removeprefix('.partial')}")
-    try:
-        draft = scratch / target.name
+    with atomic_paths(path) as (draft,):
         yield draft
-        if draft.is_dir() and target.is_dir():
-            target.rename(previous)
-        draft.replace(target)
-    finally:
-        if previous.exists() and not target.exists():
-            previous.rename(target)
-        shutil.rmtree(previous, ignore_errors=True)
+
+
+@contextmanager
+def atomic_paths(*paths: str | os.PathLike[str]) -> Iterator[list[Path]]:
+    """`atomic_path` for several paths, which are replaced together or not at all."""
+    targets = [Path(path).expanduser().resolve() for path in paths]
+    with ExitStack() as cleanup:
+        drafts = []
+        for target in targets:
+            target.parent.mkdir(parents=True, exist_ok=True)
+            with _uninterrupted():
+                scratch = Path(tempfile.mkdtemp(prefix=".partial-", dir=target.parent))
+                _scratch_folders.add(scratch)
+                cleanup.callback(_discard, scratch)
+            drafts.append(scratch / target.name)
+        yield drafts
+        with _uninterrupted():
+            _replace(drafts, targets)
+
+
+def discard_drafts() -> None:
+    """Remove all that is being written, for a process that is about to end without unwinding."""
+    for scratch in list(_scratch_folders):
+        _discard(scratch)
+
+
+def _discard(scratch: Path) -> None:
+    for _ in range(10):  # Another thread may still be writing there.
         shutil.rmtree(scratch, ignore_errors=True)
+        if not scratch.exists():
+            break
+    _scratch_folders.discard(scratch)
+
+
+def _replace(drafts: list[Path], targets: list[Path]) -> None:
+    """Move the drafts in. If one move fails, the earlier ones are undone."""
+    old = []
+    with ExitStack() as undo:
+        for draft, target in zip(drafts, targets, strict=True):
+            # A directory cannot be renamed over another, so the old one steps aside, outside the scratch
+            # space. So does a file that a later failure would have to bring back.
+            if (
+                target.exists()
+                and draft.is_dir() == target.is_dir()
+                and (draft.is_dir() or draft != drafts[-1])
+            ):
+                suffix = draft.parent.name.removeprefix(".partial")
+                old.append(target.rename(target.with_name(f"{target.name}.previous{suffix}")))
+                undo.callback(old[-1].rename, target)
+            draft.replace(target)
+            undo.callback(target.rename, draft)
+        undo.pop_all()
+    for previous in old:
+        if previous.is_dir():
+            shutil.rmtree(previous, ignore_errors=True)
+        else:
+            previous.unlink()
+
+
+@contextmanager
+def _uninterrupted() -> Iterator[None]:
+    """Hold Ctrl-C back until the block ends."""
+    handler = signal.getsignal(signal.SIGINT)
+    if threading.current_thread() is not threading.main_thread() or not callable(handler):
+        yield
+        return
+    held: list[int] = []
+    signal.signal(signal.SIGINT, lambda number, _: held.append(number))
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGINT, handler)
+        if held:
+            handler(signal.SIGINT, None)

@@ -12,7 +12,9 @@ from typing import Any, NoReturn
 
 import typer
 
-FAILED, INTERRUPTED, PIPE_CLOSED = 1, 130, 141
+from qsurv_jax.cli.interruption import INTERRUPTED
+
+FAILED, PIPE_CLOSED = 1, 141
 CONTROLS = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")
 
 

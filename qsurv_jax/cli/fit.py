@@ -8,7 +8,7 @@ import qsurv_jax as qs
 from qsurv_jax.cli.arguments import ModelOut, Table, TableOut
 from qsurv_jax.cli.console import note, printable, say
 from qsurv_jax.cli.flags import FITTING, OUTCOME_REQUIRED, PROGRESS, READING, with_flags
-from qsurv_jax.cli.workspace import Workspace, save, show, write_blocks
+from qsurv_jax.cli.workspace import Workspace, check_table_out, save, show, write_blocks
 
 ROWS_A_BLOCK = 100_000
 
@@ -56,6 +56,7 @@ def simulate(
 
     NAME is exponential, weibull, gamma, gompertz, lognormal, loglogistic, crossing or oscillating.
     """
+    check_table_out(out, rows)
     Workspace({}, out)
     frame = qs.simulate(name, rows, seed=seed)
     write_blocks((frame.iloc[at : at + ROWS_A_BLOCK] for at in range(0, rows, ROWS_A_BLOCK)), out)

@@ -129,7 +129,7 @@ READING = section(
     separator=(TEXT, "The character between fields, or 'tab'."),
     decimal=(TEXT, "The decimal mark: '.' or ','."),
     header_row=(WHOLE, "The row that holds the column names, from 1."),
-    sheet=(TEXT, "A workbook's sheet, by name or by position from 1."),
+    sheet=(TEXT, "A workbook's sheet, an archive's file or an R object, by name or by position from 1."),
 )
 FITTING = (
     *section(

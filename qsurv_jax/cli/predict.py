@@ -5,7 +5,7 @@ from typing import Any
 from qsurv_jax.cli.arguments import SavedModel, Table, TableOut
 from qsurv_jax.cli.console import wants_progress
 from qsurv_jax.cli.flags import NAMES, NUMBERS, PROGRESS, READING, SWITCH, TEXT, Kind, section, with_flags
-from qsurv_jax.cli.workspace import Workspace, write_blocks
+from qsurv_jax.cli.workspace import Workspace, check_table_out, write_blocks
 
 QUESTIONS = section(
     "What to predict",
@@ -26,15 +26,17 @@ QUESTIONS = section(
 def predict(
     folder: SavedModel, file: Table, out: TableOut = None, progress: bool | None = None, **flags: Any
 ) -> None:
-    """Write each row's survival, or other answers, as CSV.
+    """Write each row's survival, or other answers, as a table.
 
     There is a header, then a line for each row, in the table's order. The outcome's columns are not needed.
     """
     from qsurv_jax.cli.predictions import Predictions
 
+    check_table_out(out)
     workspace = Workspace(flags, out)
     questions = Predictions(**flags)
     model = workspace.load(folder)
     as_read = workspace.read(file)
+    check_table_out(out, 0 if questions.path else len(as_read))
     frame = workspace.locate_images(as_read, file, model.image)
     write_blocks(questions.tables(model, frame, as_read, wants_progress(progress)), out)

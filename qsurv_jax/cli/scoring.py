@@ -7,6 +7,7 @@ import typer
 
 import qsurv_jax as qs
 from qsurv_jax._base.errors import InputError, first_few
+from qsurv_jax._base.files import atomic_paths
 from qsurv_jax.cli.arguments import Bootstrap, SavedModel, Table, TableOut
 from qsurv_jax.cli.console import note, printable, say
 from qsurv_jax.cli.flags import (
@@ -26,7 +27,7 @@ from qsurv_jax.cli.flags import (
     with_flags,
     without,
 )
-from qsurv_jax.cli.workspace import Workspace, save, show
+from qsurv_jax.cli.workspace import Workspace, check_page_out, check_table_out, show
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -45,6 +46,7 @@ def evaluate(
 
     Gives concordance, AUC, Brier scores and calibration, at the times of --horizons or at three of its own.
     """
+    check_table_out(out)
     workspace = Workspace(flags, out)
     model = workspace.load(folder)
     frame = workspace.read_for(model, file)
@@ -72,6 +74,7 @@ def compare(
 
     The paired intervals show whether a network helps at all on this table.
     """
+    check_table_out(out)
     workspace = Workspace(flags, out)
     show(qs.compare(folds=folds, bootstrap=bootstrap, **workspace.fit_keywords(file, flags)), out)
 
@@ -102,24 +105,34 @@ def report(
     qsurv report FILE --time COLUMN --event COLUMN    holds out test rows, fits, and saves the model too
     qsurv report DIR FILE [--training FILE]           judges a saved model on the rows of FILE
     """
+    from qsurv_jax._base.storage import check_destination
     from qsurv_jax.models.evaluation.scores import Request
 
     scoring = take(flags, (HORIZONS,) if file is None else (HORIZONS, WEIGHTING))
     Request(scoring.get("horizons"), resamples=bootstrap)
+    check_page_out(out)
+    folders = [] if file else [flags.pop("model_out", out.parent / f"{out.stem}-model")]
     if file is None:
-        model, training, test = _fit_and_hold_out(source, out, flags | {"seed": seed})
+        model, training, test = _fit_and_hold_out(source, out, folders[0], flags | {"seed": seed})
     else:
         model, training, test = _load_with_tables(source, file, out, flags)
     _note_training_rows(model, test)
     say("Writing the report.")
-    qs.write_report(
-        model, test, out, training=training, title=title, bootstrap=bootstrap, seed=seed, **scoring
-    )
+    # A page beside another fit's model would describe the wrong one.
+    with atomic_paths(*folders, out) as (*model_drafts, page):
+        qs.write_report(
+            model, test, page, training=training, title=title, bootstrap=bootstrap, seed=seed, **scoring
+        )
+        for folder, draft in zip(folders, model_drafts, strict=True):
+            check_destination(folder, "model")
+            model.save(draft)
+    for folder in folders:
+        say(f"Saved the model in {folder}.")
     say(f"Wrote {out}.")
 
 
 def _fit_and_hold_out(
-    file: Path, out: Path, flags: dict[str, Any]
+    file: Path, out: Path, folder: Path, flags: dict[str, Any]
 ) -> tuple["qs.Model", "DataFrame | None", "DataFrame"]:
     if file.is_dir():
         raise InputError(f"{file} is a folder. For a saved model, give a table too: `qsurv report DIR FILE`.")
@@ -129,11 +142,9 @@ def _fit_and_hold_out(
         raise InputError("Name the outcome's columns with `--time` and `--event`.")
     if not 0 < (share := flags.pop("test_share", 0.2)) < 1:
         raise InputError(f"`--test-share` must be between 0 and 1; got {share:g}.")
-    folder = flags.pop("model_out", out.parent / f"{out.stem}-model")
     keywords = Workspace(flags, out, folder).fit_keywords(file, flags)
     test = _hold_out(keywords, share)
     model = qs.fit(**keywords)
-    save(model, folder)
     print(printable(model.summary()))
     return model, keywords["frame"], test
 

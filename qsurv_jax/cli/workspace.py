@@ -4,13 +4,12 @@ import io
 import os
 import sys
 from collections.abc import Hashable, Iterable
-from contextlib import ExitStack, suppress
+from contextlib import suppress
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TextIO, cast
 
 import qsurv_jax as qs
 from qsurv_jax._base.errors import InputError
-from qsurv_jax._base.files import atomic_path
 from qsurv_jax.cli.console import note, printable, say, wants_progress
 from qsurv_jax.cli.flags import READING, take
 
@@ -29,6 +28,7 @@ class Workspace:
 
     def __init__(self, flags: dict[str, Any], out: Path | None = None, model_out: Path | None = None) -> None:
         self._reading = take(flags, READING)
+        self._piped = False
         self._outputs = [_resolved(path) for path in (out, model_out) if path is not None]
         if out is not None and _resolved(out).exists() and not _resolved(out).is_file():
             raise InputError(f"{out} exists and is not an ordinary file. Give `--out` the name of a file.")
@@ -45,9 +45,14 @@ class Workspace:
                 raise InputError("A model is a folder of its own. Name one, not the working folder.")
 
     def read(self, path: Path, image: Hashable | None = None) -> "DataFrame":
-        self._protect(path)
+        if str(path) != "-":
+            self._protect(path)
+        elif self._piped:
+            raise InputError("Standard input can be read only once. Give the other table as a file.")
+        self._piped |= str(path) == "-"
         frame = qs.read_table(path, **self._reading)
-        say(f"Read {len(frame):,} rows and {frame.shape[1]:,} columns from {path}.")
+        source = "standard input" if str(path) == "-" else path
+        say(f"Read {len(frame):,} rows and {frame.shape[1]:,} columns from {source}.")
         return self.locate_images(frame, path, image)
 
     def locate_images(self, frame: "DataFrame", path: Path, image: Hashable | None) -> "DataFrame":
@@ -96,18 +101,31 @@ class Workspace:
                 raise InputError(f"{path} is an input, and the output would change it. Choose another path.")
 
 
+def check_table_out(out: Path | None, rows: int = 0) -> None:
+    """Refuse a format that cannot hold the table, before the work of making it."""
+    from qsurv_jax.data.reading.writing import check_format
+
+    if out is not None:
+        check_format(out, rows)
+
+
+def check_page_out(out: Path) -> None:
+    if out.suffix.lower() in (".pdf", ".docx", ".doc", ".pptx", ".xlsx", ".parquet", ".csv", ".png"):
+        raise InputError(f"A report is an HTML page, not {out.suffix}. End `--out` with .html.")
+
+
 def write_blocks(blocks: Iterable["DataFrame"], out: Path | None) -> None:
-    """Write one CSV table, given in blocks of rows, to a file or else to standard output."""
-    with ExitStack() as stack:
-        stream = sys.stdout
-        if out is not None:
-            draft = stack.enter_context(atomic_path(out))
-            stream = stack.enter_context(draft.open("w", encoding="utf-8", newline=""))
-        for index, block in enumerate(blocks):
-            text = _csv(block).removeprefix(_csv(block.iloc[:0]) if index else "")
-            stream.write(printable(text) if stream.isatty() else text)
+    """Write one table, given in blocks of rows, to a file or else as CSV to standard output."""
+    from qsurv_jax.data.reading.writing import write_parts
+
+    write_parts(blocks, out or cast("TextIO", _Terminal() if sys.stdout.isatty() else sys.stdout))
     if out is not None:
         say(f"Wrote {out}.")
+
+
+class _Terminal(io.TextIOBase):
+    def write(self, text: str) -> int:
+        return sys.stdout.write(printable(text))
 
 
 def show(table: "DataFrame", out: Path | None) -> None:
@@ -122,12 +140,6 @@ def show(table: "DataFrame", out: Path | None) -> None:
 def save(model: "qs.Model", folder: Path) -> None:
     model.save(folder)
     say(f"Saved the model in {folder}.")
-
-
-def _csv(table: "DataFrame") -> str:
-    text = io.StringIO()
-    qs.write_table(table, text)
-    return text.getvalue()
 
 
 def _resolved(path: Path) -> Path:

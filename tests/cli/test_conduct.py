@@ -9,7 +9,8 @@ from pathlib import Path
 import pytest
 
 import qsurv_jax as qs
-from qsurv_jax.cli import COMMANDS, main
+from qsurv_jax.cli import main
+from qsurv_jax.cli.app import COMMANDS
 from qsurv_jax.cli.flags import FITTING
 from qsurv_jax.fitting.preparation import KEYWORDS
 

@@ -125,7 +125,6 @@ def test_an_ambiguous_mark_is_never_guessed(read, cell, point, comma):
         ("", {}, "empty"),
         (LINES[0], {}, "no rows"),
         ("1,2\n3,4\n", {}, "--header-row"),
-        ("a,a\n1,2\n", {}, "repeats 'a'"),
         (CLEAN + "1,2\n", {}, "Line 5 has 2 fields.*--separator"),
         (CLEAN + "1,0,2,5,Bern\n", {}, "Line 5 has 5 fields"),
         (CLEAN.replace("Zürich", '"Zürich'), {}, "Line 2 opens a quote"),
@@ -188,11 +187,6 @@ def test_one_column(read):
     assert read("stage\nStage 1\nStage 2\n")["stage"].tolist() == ["Stage 1", "Stage 2"]
     with pytest.warns(DataWarning, match="left out: 3"):
         read("x\n1\n\n2\n")
-
-
-def test_a_row_of_totals_is_pointed_out(read):
-    with pytest.warns(DataWarning, match="Row 5 begins with 'Total'"):
-        read(CLEAN + "Total,2,,\n")
 
 
 @pytest.mark.parametrize(

@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from qsurv_jax._base.arrays import Floats, Mask
 from qsurv_jax._base.errors import InputError, first_few, suggestion
 from qsurv_jax.data.reading.absences import MISSING, NO_NUMBER, REASONS, is_reason, nan_for, tags
+from qsurv_jax.data.reading.labelled import Labelled
 
 PLAIN_NUMBERS = "Write plain numbers there; a file's decimal mark is set with `decimal=` / `--decimal`."
 
@@ -38,7 +39,10 @@ def find_columns(frame: pd.DataFrame, names: Iterable[Hashable]) -> list[Hashabl
         if not matches:
             raise InputError(f"The table has no column {name!r}. {_hint(frame, name)}")
         if len(matches) > 1:
-            raise InputError(f"The table has {len(matches)} columns named {name!r}. Rename the duplicates.")
+            raise InputError(
+                f"The table has {len(matches)} columns named {name!r}. Leave them out with `exclude=` / "
+                "`--exclude` or `features=` / `--features`, or rename the duplicates."
+            )
         if matches[0] in found:
             raise InputError(
                 f"Column {matches[0]!r} is asked for twice, as {found[matches[0]]!r} and as {name!r}. "
@@ -158,7 +162,7 @@ def numbers(column: pd.Series) -> tuple[Floats, Mask]:
     if column.dtype.kind == "m" or pd.api.types.infer_dtype(column) == "timedelta":
         return numbers(pd.to_timedelta(column) / pd.Timedelta(days=1))
     codes, cells = distinct(column)
-    texts = [str(cell).strip() for cell in cells]
+    texts = [str(_as_number(cell)).strip() for cell in cells]
     parsed = np.array([*map(parse_number, texts), np.nan])
     words = np.isnan(parsed)
     words[-1] = False
@@ -166,6 +170,26 @@ def numbers(column: pd.Series) -> tuple[Floats, Mask]:
         if means_no_number(texts[at]):
             parsed[at], words[at] = nan_for(texts[at]), False
     return parsed[codes], words[codes]
+
+
+def _as_number(cell: Any) -> Any:
+    """A labelled value counts as its code, unless the label says that it is unknown."""
+    return cell.code if isinstance(cell, Labelled) and not is_reason(cell) else cell
+
+
+def as_named(column: pd.Series, named: Iterable[object]) -> pd.Series:
+    """A column with value labels, spelled as the values `named` are: by label, or else by code."""
+    labelled = [] if column.dtype.kind != "O" else [c for c in distinct(column)[1] if isinstance(c, Labelled)]
+    wanted = {fold(label(value)) for value in named}
+    by_label = {fold(label(cell)) for cell in labelled} & wanted
+    by_code = {fold(label(cell.code)) for cell in labelled} & wanted
+    if not by_code - by_label:
+        return column
+    spelled = [
+        cell.code if isinstance(cell, Labelled) and fold(label(cell)) not in wanted else cell
+        for cell in column
+    ]
+    return pd.Series(spelled, column.index, dtype=object, name=column.name)
 
 
 def means_no_number(text: str) -> bool:

@@ -4,7 +4,6 @@ import codecs
 import csv
 import io
 import re
-import warnings
 from collections import Counter
 from collections.abc import Iterator
 from contextlib import suppress
@@ -14,21 +13,14 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.csv
 
-from qsurv_jax._base.errors import DataWarning, InputError
+from qsurv_jax._base.errors import InputError
 from qsurv_jax._base.limits import check_limit
+from qsurv_jax.data.reading.decoding import as_utf8
 from qsurv_jax.data.reading.grid import HEAD_ROWS, Grid, Row, count_numbers, filled, find_header
+from qsurv_jax.data.reading.margins import is_remark, warn_of_footer
 
-# UTF-32's little-endian mark begins with UTF-16's, so it is tried first.
-MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-    codecs.BOM_UTF8: "utf-8",
-}
 SEPARATORS = "\t;,|"
 SPELLED = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
-SAY_ENCODING = "Give the encoding with `encoding=` / `--encoding`, or save the file as UTF-8."
 SAY_LAYOUT = "check `separator=` / `--separator` and `header_row=` / `--header-row`"
 
 
@@ -36,14 +28,14 @@ def read_delimited(
     raw: bytes, encoding: str | None, separator: str | None, header_row: int | None
 ) -> tuple[Grid, str]:
     """The file's cells, with rows numbered by the line on which they begin; and its separator."""
-    data = _as_utf8(raw, encoding).removeprefix(codecs.BOM_UTF8)
+    data = as_utf8(raw, encoding).removeprefix(codecs.BOM_UTF8)
     if b"\r" in data:
         data = data.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
     data = data.replace(b"\0", b"").rstrip(b"\n\x1a")  # padding, and the end mark of DOS
     check_limit("rows", data.count(b"\n"), "The file", "Use a sample.")
     if hint := re.match(rb'"?sep=([ -~\t])"?[,;]*\n', data, re.IGNORECASE):  # a line for Excel
         separator, data = separator or hint[1].decode(), data[hint.end() - 1 :]
-    start = header_row or 1
+    start = header_row or _last_comment(data)
     separator = _find_separator(data, start) if separator is None else SPELLED.get(separator, separator)
     if len(separator) != 1 or not separator.isascii() or separator in '"\r\n':
         raise InputError(f"`separator=` / `--separator` must be one character or 'tab', not {separator!r}.")
@@ -63,31 +55,10 @@ def read_delimited(
     return Grid(names, table.columns, rows), separator
 
 
-def _as_utf8(raw: bytes, encoding: str | None) -> bytes:
-    encoding = next((name for mark, name in MARKS.items() if raw.startswith(mark)), encoding)
-    if encoding is None and raw[:1000].count(0) > len(raw[:1000]) / 4:  # UTF-16 without its mark
-        encoding = "utf-16-le" if raw[1:1000:2].count(0) > raw[:1000:2].count(0) else "utf-16-be"
-    if encoding is None and re.search(rb"[\x01-\x08]", raw[:1000]):
-        raise InputError(f"This is not a CSV, TSV, Excel or Parquet table. If it is text: {SAY_ENCODING}")
-    try:
-        return raw if encoding is None and raw.isascii() else raw.decode(encoding or "utf-8").encode()
-    except LookupError:
-        raise InputError(f"Unknown encoding {encoding!r}. {SAY_ENCODING}") from None
-    except UnicodeError as error:
-        at = getattr(error, "start", 0)
-    line = raw.count(b"\n", 0, at) + 1
-    fault = f"Line {line} is not {encoding or 'UTF-8'} text"
-    # Western text has its accents among plain letters. Other scripts, and UTF-8 with a stray byte, do not.
-    western = not re.search(rb"[\x80-\xff]{4}|[\xc2\xc3][\x80-\xbf]|[\x81\x8d\x8f\x90\x9d]", raw)
-    if encoding is None and western:
-        sample = raw[max(at - 12, 0) : at + 12].decode("cp1252")
-        message = f"{fault}, so the file was read as Windows-1252: {sample!r}. If that looks wrong:"
-        warnings.warn(f"{message} {SAY_ENCODING}", DataWarning, stacklevel=5)
-        return raw.decode("cp1252").encode()
-    from charset_normalizer import from_bytes  # slow to import, and seldom needed
-
-    guess = from_bytes(raw[raw.rfind(b"\n", 0, at) + 1 :][:20_000].rsplit(b"\n", 1)[0]).best()
-    raise InputError(f"{fault}{f'; it may be {guess.encoding}' if guess else ''}. {SAY_ENCODING}")
+def _last_comment(data: bytes) -> int:
+    """The line to start on. Comments before the last may hold stray quotes; that one may be the header."""
+    block = re.match(rb"(\n*#[ #\n].*\n)*+", data)
+    return max(block[0].count(b"\n"), 1) if block else 1
 
 
 def _find_separator(data: bytes, start: int) -> str:
@@ -139,7 +110,7 @@ def _records(data: bytes, separator: str, start: int) -> Iterator[Row]:
 
 def _read_quickly(data: bytes, separator: str, first: int, width: int) -> tuple[pa.Table, np.ndarray] | None:
     """Read with Arrow, if each line is one record of the right width."""
-    if separator == " " or f'{separator} "'.encode() in data:
+    if separator == " " or f'{separator} "'.encode() in data or _has_comments(data, first):
         return None
     names = [str(at) for at in range(width)]
     try:
@@ -155,18 +126,43 @@ def _read_quickly(data: bytes, separator: str, first: int, width: int) -> tuple[
     return (table, rows) if len(rows) == len(table) else None
 
 
+def _has_comments(data: bytes, first: int) -> bool:
+    at = data.rfind(b"\n# ")
+    return at >= 0 and data.count(b"\n", 0, at) + 2 >= first
+
+
+def _rows_of_data(records: Iterator[Row], separator: str, width: int) -> Iterator[Row]:
+    """The records, less comments, and notes at the foot. Any other of the wrong width is refused."""
+    notes: list[Row] = []
+    for line, cells in records:
+        fits = len(cells) >= width and not filled(cells[width:])
+        if (
+            cells[0].startswith("#")
+            and (not fits or cells[0].startswith("# "))
+            and not count_numbers(cells[1:])
+        ):
+            continue
+        if (not fits or notes) and is_remark(cells):
+            notes.append((line, cells))
+        elif fits and not notes:
+            yield line, cells
+        else:
+            line, cells = notes[0] if notes else (line, cells)
+            raise InputError(
+                f"Line {line} has {len(cells)} fields, not {width}: {separator.join(cells)[:60]!r}. "
+                f"Correct or remove it, put quotes round cells that hold {separator!r}, or {SAY_LAYOUT}."
+            )
+    if notes:
+        warn_of_footer([line for line, _ in notes], notes[0][1])
+
+
 def _read_carefully(data: bytes, separator: str, first: int, width: int) -> tuple[pa.Table, np.ndarray]:
     """Read record by record, which copes with line breaks in cells and can name a faulty line."""
-    records, rows = _records(data, separator, first), []
+    records = _rows_of_data(_records(data, separator, first), separator, width)
+    rows: list[int] = []
     chunks: list[list[pa.Array]] = [[] for _ in range(width)]
     while batch := list(islice(records, 2_000)):
-        for line, cells in batch:
-            if len(cells) < width or (len(cells) > width and filled(cells[width:])):
-                raise InputError(
-                    f"Line {line} has {len(cells)} fields, not {width}: {separator.join(cells)[:60]!r}. "
-                    f"Correct or remove it, put quotes round cells that hold {separator!r}, or {SAY_LAYOUT}."
-                )
-            rows.append(line)
+        rows += [line for line, _ in batch]
         for chunk, column in zip(chunks, zip(*(cells for _, cells in batch), strict=False), strict=False):
             chunk.append(pa.array(column, pa.string()))
     columns = {str(at): pa.chunked_array(chunk, pa.string()) for at, chunk in enumerate(chunks)}

@@ -1,8 +1,8 @@
 """From a file's cells to a table: finding the header, and leaving out what is not data."""
 
 import warnings
-from collections import Counter
 from collections.abc import Sequence
+from itertools import takewhile
 from typing import NamedTuple
 
 import numpy as np
@@ -14,11 +14,11 @@ from numpy.typing import NDArray
 from qsurv_jax._base.errors import DataWarning, InputError, first_few
 from qsurv_jax.data.reading.absences import MISSING
 from qsurv_jax.data.reading.cells import fold, tidy
+from qsurv_jax.data.reading.margins import data_rows
 from qsurv_jax.data.reading.numerals import NUMERAL, typed_columns
 
 HEAD_ROWS = 200  # how far down the header and the separator are looked for
 ROW_NAMES = ("", "rownames", "row.names", "unnamed: 0")
-TOTALS = ("total", "totals", "grand total", "sum", "mean", "average")
 SAY_HEADER = "Give the row that holds the column names with `header_row=` / `--header-row`."
 
 Row = tuple[int, list[str]]
@@ -50,6 +50,7 @@ def find_header(head: Sequence[Row], header_row: int | None) -> Row:
         if head[0][0] != header_row:
             raise InputError(f"Row {header_row} is empty; rows count from 1. {SAY_HEADER}")
         return head[0]
+    head = _below_comments(head)
     width = max(filled(cells) for _, cells in head)
     wide = [row for row in head if filled(row[1]) > width / 2 or (len(row[1]) == width and not row[1][0])]
     header = wide[0]
@@ -61,6 +62,19 @@ def find_header(head: Sequence[Row], header_row: int | None) -> Row:
     if count_numbers(header[1]) == filled(header[1]):
         raise InputError(f"Row {header[0]} holds numbers, not column names. Add a header. {SAY_HEADER}")
     return header
+
+
+def _below_comments(head: Sequence[Row]) -> Sequence[Row]:
+    """The rows after any that begin with "#". But the header may begin so too, as may an identifier."""
+    comments = list(takewhile(lambda row: row[1][0].startswith("#"), head))
+    rest = head[len(comments) :]
+    if not comments or not rest:
+        return head
+    last, first = comments[-1][1], rest[0][1]
+    names = not count_numbers(first) and not {*map(fold, first)} & (MISSING - {""})
+    if names and (len(last) != len(first) or any(count_numbers(cells) for _, cells in rest)):
+        return rest
+    return head if count_numbers(last) else head[len(comments) - 1 :]
 
 
 def to_frame(grid: Grid, decimal: str | None, separator: str | None) -> pd.DataFrame:
@@ -95,11 +109,12 @@ def to_frame(grid: Grid, decimal: str | None, separator: str | None) -> pd.DataF
     if len(kept) > 1 and fold(kept[0][1]) in ROW_NAMES and _names_rows(kept[0][2]):
         kept = kept[1:]
     names, columns = [name or f"column {at}" for at, name, _ in kept], [column for *_, column in kept]
-    if repeated := [repr(name) for name, count in Counter(names).items() if count > 1]:
-        raise InputError(f"The header repeats {first_few(repeated)}. Rename the duplicates. {SAY_HEADER}")
-    _warn_of_totals(columns[0], rows[-1])
-    typed = typed_columns(dict(zip(names, columns, strict=True)), rows, decimal, separator)
-    return pa.table(typed).to_pandas().set_axis(pd.Index(rows))
+    data = data_rows(columns, rows)
+    rows, columns = rows[data], [column[data] for column in columns]
+    typed = typed_columns(names, columns, rows, decimal, separator)
+    # Names may repeat. That is refused only where such a column is used.
+    frame = pa.table(typed, names=[str(at) for at in range(len(names))]).to_pandas()
+    return frame.set_axis(names, axis=1).set_axis(pd.Index(rows))
 
 
 def _trimmed(column: pa.ChunkedArray) -> pa.ChunkedArray:
@@ -115,10 +130,3 @@ def _names_rows(column: pa.ChunkedArray) -> bool:
     if column.null_count or len(column.unique()) < len(column):
         return False
     return not pc.all(pc.match_substring_regex(column[:100].cast(pa.string()), r"^-?\d+[.,]\d+$")).as_py()
-
-
-def _warn_of_totals(first: pa.ChunkedArray, row: int) -> None:
-    last = first[-1].as_py()
-    if fold(last).rstrip(":") in TOTALS and pc.sum(pc.equal(first, last)).as_py() == 1:
-        message = f"Row {row} begins with {last!r}. If it sums up the other rows, remove it from the file."
-        warnings.warn(message, DataWarning, stacklevel=4)

@@ -22,31 +22,35 @@ PROBE = 100  # cells tried first, so that a column of words costs next to nothin
 
 
 def typed_columns(
-    columns: dict[str, pa.ChunkedArray], rows: NDArray[np.int64], decimal: str | None, separator: str | None
-) -> dict[str, pa.ChunkedArray]:
+    names: list[str],
+    columns: list[pa.ChunkedArray],
+    rows: NDArray[np.int64],
+    decimal: str | None,
+    separator: str | None,
+) -> list[pa.ChunkedArray]:
     """Each column as integers, floats, booleans or text, with missing values null.
 
     A column such as "1,234" reads either way, so the other columns must show which mark the file uses.
     """
     typed, marks = {}, {}
-    for name, column in columns.items():
+    for place, column in enumerate(columns):
         if not pa.types.is_string(column.type):
-            typed[name] = column
+            typed[place] = column
         elif (whole := _cast(column, pa.int64())) is not None:
-            typed[name] = column if _are_codes(column, whole) else whole
+            typed[place] = column if _are_codes(column, whole) else whole
         else:
-            typed[name], marks[name] = _examine(column)
+            typed[place], marks[place] = _examine(column)
 
     shown = {readings[0] for readings in marks.values() if len(readings) == 1}
     settled = decimal or (shown.pop() if len(shown) == 1 else None)
-    for name, readings in marks.items():
+    for place, readings in marks.items():
         if not readings:
             continue
-        text = typed[name]
+        text = typed[place]
         if readings == ",":
             # Beside decimal points, "1,2" is more likely a list than a number.
             if settled == "," or (settled is None and separator == ";"):
-                typed[name] = _parse(text, ",")
+                typed[place] = _parse(text, ",")
             continue
         mark = settled if len(readings) == 2 else "."
         if mark is None:
@@ -54,14 +58,15 @@ def typed_columns(
             at = pc.index(pc.match_substring_regex(text, "[.,]" if separator == ";" else ","), True).as_py()
             if at >= 0:
                 raise InputError(
-                    f"Column {name!r} has {text[at].as_py()!r} in row {rows[at]}, where the mark may start "
-                    "the decimals or group thousands. Give the decimal mark with `decimal=` / `--decimal`."
+                    f"Column {names[place]!r} has {text[at].as_py()!r} in row {rows[at]}, where the mark "
+                    "may start the decimals or group thousands. Give the decimal mark with `decimal=` / "
+                    "`--decimal`."
                 )
-        typed[name] = _parse(text, mark or ".")
-    for name in marks:
-        if typed[name].null_count > columns[name].null_count:
-            typed[name] = _with_reasons(typed[name], columns[name])
-    return typed
+        typed[place] = _parse(text, mark or ".")
+    for place in marks:
+        if typed[place].null_count > columns[place].null_count:
+            typed[place] = _with_reasons(typed[place], columns[place])
+    return list(typed.values())
 
 
 def _with_reasons(typed: pa.ChunkedArray, text: pa.ChunkedArray) -> pa.ChunkedArray:

@@ -2,25 +2,39 @@
 
 import datetime
 import io
+import re
 import warnings
+from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import partial
 from itertools import islice
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 import pyarrow as pa
 
-from qsurv_jax._base.errors import InputError, first_few, suggestion
+from qsurv_jax._base.errors import InputError
 from qsurv_jax._base.limits import check_limit
 from qsurv_jax.data.reading.absences import nan_for
-from qsurv_jax.data.reading.cells import fold, means_no_number
+from qsurv_jax.data.reading.cells import means_no_number
 from qsurv_jax.data.reading.grid import HEAD_ROWS, Grid, Row, count_numbers, filled, find_header
+from qsurv_jax.data.reading.sources import choose
 
 XLSX, XLS = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
 
-Sheet = Callable[[], Iterable[Sequence[Any]]]
+MERGE = re.compile(rb"<(?:\w+:)?mergeCell\s+ref=[\"']([A-Z]+\d+:[A-Z]+\d+)")
+
+
+class Merge(NamedTuple):
+    """Merged cells: their rows from 1, and their columns from 0."""
+
+    rows: range
+    columns: range
+
+
+class Sheet(NamedTuple):
+    rows: Callable[[], Iterable[Sequence[Any]]]
+    merges: Callable[[], list[Merge]]
 
 
 def read_workbook(raw: bytes, sheet: str | int | None, header_row: int | None) -> Grid:
@@ -30,7 +44,7 @@ def read_workbook(raw: bytes, sheet: str | int | None, header_row: int | None) -
             # These are about styles and extensions, which do not touch the values.
             warnings.filterwarnings("ignore", module="openpyxl")
             chosen = _choose(_xlsx_sheets(raw) if raw.startswith(XLSX) else _xls_sheets(raw), sheet)
-            rows = list(_rows(chosen, header_row or 1))
+            rows, merges = list(_rows(chosen)), chosen.merges()
     except InputError:
         raise
     except Exception as error:  # the zip, XML and workbook parsers share no error type
@@ -38,7 +52,9 @@ def read_workbook(raw: bytes, sheet: str | int | None, header_row: int | None) -
             f"It cannot be read as an Excel workbook ({error}). Save it again as .xlsx or CSV, "
             "without a password."
         ) from None
-    number, names = find_header(_head(rows), header_row)
+    _fill_down(dict(rows), merges)
+    number, names = find_header(_head(row for row in rows if row[0] >= (header_row or 1)), header_row)
+    names = _with_groups(names, number, dict(rows), merges)
     body = [row for row in rows if row[0] > number]
     width = max(len(cells) for _, cells in rows)
     check_limit("encoded values", width * len(body), "The sheet", "Clear the cells outside the table.")
@@ -47,50 +63,94 @@ def read_workbook(raw: bytes, sheet: str | int | None, header_row: int | None) -
 
 
 def _xlsx_sheets(raw: bytes) -> dict[str, Sheet]:
-    import openpyxl  # slow to import
+    from openpyxl.reader.excel import ExcelReader  # slow to import
+    from openpyxl.utils import range_boundaries
 
-    book = openpyxl.load_workbook(io.BytesIO(raw), read_only=True, data_only=True)
-    for sheet in book.worksheets:
+    reader = ExcelReader(io.BytesIO(raw), read_only=True, data_only=True)
+    reader.read()
+    parts = {sheet.name: relation.target for sheet, relation in reader.parser.find_sheets()}
+
+    def merges(title: str) -> list[Merge]:  # the quick, read-only mode does not list them
+        found = (range_boundaries(span.decode()) for span in MERGE.findall(reader.archive.read(parts[title])))
+        return [Merge(range(top, bottom + 1), range(left - 1, right)) for left, top, right, bottom in found]
+
+    for sheet in reader.wb.worksheets:
         sheet.reset_dimensions()  # some programs state them wrongly
-    return {sheet.title: partial(sheet.iter_rows, values_only=True) for sheet in book.worksheets}
+    return {
+        sheet.title: Sheet(partial(sheet.iter_rows, values_only=True), partial(merges, sheet.title))
+        for sheet in reader.wb.worksheets
+    }
 
 
 def _xls_sheets(raw: bytes) -> dict[str, Sheet]:
-    options = {"header": None, "dtype": object, "na_filter": False, "engine": "xlrd"}
-    frames = pd.read_excel(io.BytesIO(raw), None, engine_kwargs={"logfile": io.StringIO()}, **options)
-    return {name: partial(frame.itertuples, index=False) for name, frame in frames.items()}
+    import xlrd
+
+    book = xlrd.open_workbook(file_contents=raw, formatting_info=True, logfile=io.StringIO())
+
+    def merges(name: str) -> list[Merge]:
+        found = book.sheet_by_name(name).merged_cells
+        return [Merge(range(top + 1, end + 1), range(left, right)) for top, end, left, right in found]
+
+    def value(cell: xlrd.sheet.Cell) -> Any:
+        if cell.ctype == xlrd.XL_CELL_DATE:
+            date = xlrd.xldate_as_datetime(cell.value, book.datemode)
+            return date if cell.value >= 1 else date.time()
+        if cell.ctype == xlrd.XL_CELL_NUMBER and cell.value.is_integer():
+            return int(cell.value)
+        if cell.ctype == xlrd.XL_CELL_BOOLEAN:
+            return bool(cell.value)
+        return None if cell.ctype == xlrd.XL_CELL_ERROR else cell.value
+
+    def rows(name: str) -> Iterator[list[Any]]:
+        return ([*map(value, cells)] for cells in book.sheet_by_name(name).get_rows())
+
+    return {name: Sheet(partial(rows, name), partial(merges, name)) for name in book.sheet_names()}
 
 
 def _choose(sheets: dict[str, Sheet], wanted: str | int | None) -> Sheet:
-    """The sheet asked for by name or by position from 1, or else the only one that holds a table."""
+    """The sheet asked for, or else the only one that holds a table."""
     if wanted is not None:
-        positions = {str(at): sheet for at, sheet in enumerate(sheets.values(), 1)}
-        known = positions | {fold(name): sheet for name, sheet in sheets.items()}
-        if fold(wanted) not in known:
-            raise InputError(
-                f"There is no sheet {wanted!r} (`sheet=` / `--sheet`). {suggestion(wanted, sheets)}"
-            )
-        return known[fold(wanted)]
-    heads = {name: _head(_rows(sheet, 1)) for name, sheet in sheets.items()}
-    tables = [name for name, head in heads.items() if _is_table(head)] or [
-        name for name in heads if heads[name]
+        return sheets[choose(sheets, wanted, "sheet")]
+    heads = {name: _head(_rows(sheet)) for name, sheet in sheets.items()}
+    used = [name for name in heads if heads[name]]
+    tables = [name for name in used if _is_table(heads[name])]
+    return sheets[choose(sheets, None, "sheet", tables or used or list(sheets)[:1])]
+
+
+def _fill_down(rows: dict[int, list[Any]], merges: list[Merge]) -> None:
+    """Give a merged cell's value to each row that it spans. Across columns, it is a title or a note."""
+    for merge in merges:
+        at, value = merge.columns[0], _value(rows, merge)
+        for cells in (rows[number] for number in merge.rows[1:] if number in rows and value is not None):
+            cells += [None] * (at + 1 - len(cells))
+            cells[at] = value
+
+
+def _with_groups(names: list[str], header: int, rows: dict[int, list[Any]], merges: list[Merge]) -> list[str]:
+    """Tell repeated names apart by the merged heading above them: "Baseline crp", "Week 4 crp"."""
+    above = [merge for merge in merges if merge.rows[-1] == header - 1]
+    groups = {at: _text(_value(rows, merge)) for merge in above for at in merge.columns}
+    counts = Counter(names)
+    return [
+        f"{groups.get(at, '')} {name}" if name and counts[name] > 1 else name for at, name in enumerate(names)
     ]
-    if len(tables) > 1:
-        listed = first_few([repr(name) for name in tables], most=20)
-        raise InputError(f"Several sheets may hold the table: {listed}. Choose with `sheet=` / `--sheet`.")
-    return sheets[(tables or list(sheets))[0]]
+
+
+def _value(rows: dict[int, list[Any]], merge: Merge) -> Any:
+    cells = rows.get(merge.rows[0], [])
+    return cells[merge.columns[0]] if merge.columns[0] < len(cells) else None
 
 
 def _is_table(head: list[Row]) -> bool:
     return sum(filled(cells) > 1 and count_numbers(cells) > 0 for _, cells in head) > 1
 
 
-def _rows(sheet: Sheet, start: int) -> Iterator[tuple[int, list[Any]]]:
-    for number, row in enumerate(sheet(), 1):
+def _rows(sheet: Sheet) -> Iterator[tuple[int, list[Any]]]:
+    for number, row in enumerate(sheet.rows(), 1):
         cells = list(row)
         while cells and not _text(cells[-1]).strip():
             cells.pop()
-        if cells and number >= start:
+        if cells:
             yield number, cells
 
 
