@@ -43,6 +43,7 @@ TEXT, COLUMN, SWITCH = Kind(str, "TEXT"), Kind(str, "COLUMN"), Kind(bool, None)
 WHOLE, NUMBER = Kind(int, "N"), Kind(float, "X")
 FILE, FOLDER = Kind(Path, "FILE", Path.expanduser), Kind(Path, "DIR", Path.expanduser)
 NAMES, VALUES = Kind(list[str], "A,B", _items), Kind(list[str], "A,B", _values)
+CONDITIONS, CODES = Kind(list[str], "COLUMN=VALUE"), Kind(list[str], "[COLUMN=]CODE")
 NUMBERS = Kind(
     list[str], "X,Y", lambda texts: [float(item) for item in _items(texts)], "numbers, as in 0.5,365"
 )
@@ -131,6 +132,13 @@ READING = section(
     header_row=(WHOLE, "The row that holds the column names, from 1."),
     sheet=(TEXT, "A workbook's sheet, an archive's file or an R object, by name or by position from 1."),
 )
+RULES = section(
+    "Rows and cells",
+    where=(CONDITIONS, "Use only these rows, as in PARAMCD=OS, 'age>=18' or 'site!=A,B'. May be repeated."),
+    missing=(CODES, "A code for a missing value: 999 in all columns, crp=998,999 in one. May be repeated."),
+    take_bounds=(SWITCH, "Read a covariate's '>89' as 89, and '<5' as 5."),
+    drop_missing_outcomes=(SWITCH, "Leave out, and count, rows that lack their time or event."),
+)
 FITTING = (
     *section(
         "Outcome",
@@ -146,9 +154,11 @@ FITTING = (
         weight=(COLUMN, "Case weights."),
         weighting=(WEIGHTING.kind, WEIGHTING.help),
     ),
+    *RULES,
     *section(
         "Covariates",
         features=(NAMES, "The covariate columns; by default all the others."),
+        exclude=(NAMES, "Columns that are no covariates."),
         categorical=(NAMES, "Columns of numbers that are codes."),
         image=(COLUMN, "Image paths, relative to the table's folder or else the working one."),
         image_size=(WHOLE, "The side in pixels; by default the images' own, up to 224."),

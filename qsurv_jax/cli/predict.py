@@ -4,7 +4,20 @@ from typing import Any
 
 from qsurv_jax.cli.arguments import SavedModel, Table, TableOut
 from qsurv_jax.cli.console import wants_progress
-from qsurv_jax.cli.flags import NAMES, NUMBERS, PROGRESS, READING, SWITCH, TEXT, Kind, section, with_flags
+from qsurv_jax.cli.flags import (
+    NAMES,
+    NUMBERS,
+    PROGRESS,
+    READING,
+    RULES,
+    SWITCH,
+    TEXT,
+    Kind,
+    section,
+    take,
+    with_flags,
+    without,
+)
 from qsurv_jax.cli.workspace import Workspace, check_table_out, write_blocks
 
 QUESTIONS = section(
@@ -22,7 +35,7 @@ QUESTIONS = section(
 )
 
 
-@with_flags(PROGRESS, *QUESTIONS, *READING)
+@with_flags(PROGRESS, *QUESTIONS, *without(RULES, "drop_missing_outcomes"), *READING)
 def predict(
     folder: SavedModel, file: Table, out: TableOut = None, progress: bool | None = None, **flags: Any
 ) -> None:
@@ -31,12 +44,15 @@ def predict(
     There is a header, then a line for each row, in the table's order. The outcome's columns are not needed.
     """
     from qsurv_jax.cli.predictions import Predictions
+    from qsurv_jax.cli.rules import Rules
 
     check_table_out(out)
     workspace = Workspace(flags, out)
+    rules = Rules(**take(flags, RULES))
     questions = Predictions(**flags)
     model = workspace.load(folder)
     as_read = workspace.read(file)
-    check_table_out(out, 0 if questions.path else len(as_read))
-    frame = workspace.locate_images(as_read, file, model.image)
+    frame = workspace.locate_images(rules.rows(model, as_read), file, model.image)
+    as_read = as_read.loc[frame.index]
+    check_table_out(out, 0 if questions.path else len(frame))
     write_blocks(questions.tables(model, frame, as_read, wants_progress(progress)), out)

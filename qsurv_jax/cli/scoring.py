@@ -21,6 +21,7 @@ from qsurv_jax.cli.flags import (
     PROGRESS,
     PROTOCOL,
     READING,
+    RULES,
     WEIGHTING,
     Flag,
     take,
@@ -33,7 +34,7 @@ if TYPE_CHECKING:
     from pandas import DataFrame
 
 
-@with_flags(HORIZONS, WEIGHTING, PROTOCOL, *READING)
+@with_flags(HORIZONS, WEIGHTING, PROTOCOL, *RULES, *READING)
 def evaluate(
     folder: SavedModel,
     file: Table,
@@ -46,10 +47,12 @@ def evaluate(
 
     Gives concordance, AUC, Brier scores and calibration, at the times of --horizons or at three of its own.
     """
+    from qsurv_jax.cli.rules import Rules
+
     check_table_out(out)
-    workspace = Workspace(flags, out)
-    model = workspace.load(folder)
-    frame = workspace.read_for(model, file)
+    workspace, rules = Workspace(flags, out), Rules(**take(flags, RULES))
+    model = rules.model(workspace.load(folder))
+    frame = rules.rows(model, workspace.read_for(model, file))
     _note_training_rows(model, frame)
     show(model.evaluate(frame, bootstrap=bootstrap, seed=seed, **flags), out)
 
@@ -134,6 +137,8 @@ def report(
 def _fit_and_hold_out(
     file: Path, out: Path, folder: Path, flags: dict[str, Any]
 ) -> tuple["qs.Model", "DataFrame | None", "DataFrame"]:
+    from qsurv_jax.cli.holdout import fit_with_test
+
     if file.is_dir():
         raise InputError(f"{file} is a folder. For a saved model, give a table too: `qsurv report DIR FILE`.")
     if "training" in flags:
@@ -143,45 +148,28 @@ def _fit_and_hold_out(
     if not 0 < (share := flags.pop("test_share", 0.2)) < 1:
         raise InputError(f"`--test-share` must be between 0 and 1; got {share:g}.")
     keywords = Workspace(flags, out, folder).fit_keywords(file, flags)
-    test = _hold_out(keywords, share)
-    model = qs.fit(**keywords)
+    model, training, test = fit_with_test(keywords, share)
     print(printable(model.summary()))
-    return model, keywords["frame"], test
-
-
-def _hold_out(keywords: dict[str, Any], share: float) -> "DataFrame":
-    """Take a stratified share of the subjects out of the keywords' frame."""
-    import numpy as np
-
-    from qsurv_jax.data.encoding.cohort import Cohort, outcome_columns
-    from qsurv_jax.models.evaluation.sample import check_one_event_each
-
-    cohort = Cohort.read(keywords["frame"], outcome_columns(keywords), keywords.get("validation"))
-    check_one_event_each(cohort.outcome, cohort.columns)
-    frame = cohort.frames[0]
-    outcome = cohort.outcome[: len(frame)]
-    # Subjects are dealt to the folds in turn, so evenly spaced folds are a stratified sample.
-    fold = qs.assign_folds(outcome, 1000, seed=keywords["seed"])
-    held = np.ceil((fold + 1) * share - 1e-9) > np.ceil(fold * share - 1e-9)
-    if not (outcome.event[held].any() and outcome.event[~held].any()):
-        raise InputError("There are too few events to both fit and test. Use `qsurv fit`, or more rows.")
-    say(f"Holding out {held.sum():,} rows with {np.count_nonzero(outcome.event[held]):,} events as a test.")
-    # A rare way of being censored may occur in the test rows alone.
-    keywords |= {"frame": frame[~held], "censored_value": cohort.columns.censored_value}
-    return frame[held]
+    return model, training, test
 
 
 def _load_with_tables(
     folder: Path, file: Path, out: Path, flags: dict[str, Any]
 ) -> tuple["qs.Model", "DataFrame | None", "DataFrame"]:
+    from qsurv_jax.cli.rules import Rules
+
     workspace, training = Workspace(flags, out), flags.pop("training", None)
+    rules = Rules(**take(flags, RULES))
     if unused := [f"`--{name.replace('_', '-')}`" for name in flags if name != "progress"]:
         raise InputError(f"The model in {folder} is already fitted, so leave out {first_few(unused)}.")
     model = workspace.load(folder)
-    return model, training and workspace.read_for(model, training), workspace.read_for(model, file)
+    if training is not None:
+        training = model.schema.chosen(rules.cells(model, workspace.read_for(model, training))).frame
+    return rules.model(model), training, rules.rows(model, workspace.read_for(model, file))
 
 
 def _note_training_rows(model: "qs.Model", frame: "DataFrame") -> None:
+    frame = model.schema.chosen(frame).frame
     if seen := model.was_fitted_on(frame).sum():
         note(
             f"{seen:,} of these {len(frame):,} rows match rows that the model was fitted on. "

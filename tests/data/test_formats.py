@@ -144,8 +144,7 @@ def test_value_labels(path, write):
     assert arm.categories == ("Drug", "Placebo", "Unknown")
     assert (age.missing, age.centre) == (1, pytest.approx(181 / 3))
     assert (packs.missing, packs.centre) == (1, pytest.approx(7 / 3))
-    assert cells.as_named(frame["died"], ["dead"]).tolist() == ["Alive", "Dead", "Dead", "Alive"]
-    assert cells.as_named(frame["died"], ["1"]).tolist() == [0, 1, 1, 0]
+    assert frame["died"].tolist() == ["Alive", "Dead", "Dead", "Alive"]
 
 
 def test_declared_missing_values_dates_and_durations(path):

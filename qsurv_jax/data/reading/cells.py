@@ -177,21 +177,6 @@ def _as_number(cell: Any) -> Any:
     return cell.code if isinstance(cell, Labelled) and not is_reason(cell) else cell
 
 
-def as_named(column: pd.Series, named: Iterable[object]) -> pd.Series:
-    """A column with value labels, spelled as the values `named` are: by label, or else by code."""
-    labelled = [] if column.dtype.kind != "O" else [c for c in distinct(column)[1] if isinstance(c, Labelled)]
-    wanted = {fold(label(value)) for value in named}
-    by_label = {fold(label(cell)) for cell in labelled} & wanted
-    by_code = {fold(label(cell.code)) for cell in labelled} & wanted
-    if not by_code - by_label:
-        return column
-    spelled = [
-        cell.code if isinstance(cell, Labelled) and fold(label(cell)) not in wanted else cell
-        for cell in column
-    ]
-    return pd.Series(spelled, column.index, dtype=object, name=column.name)
-
-
 def means_no_number(text: str) -> bool:
     """Whether a cell among numbers says that there is none: "NA", a dash, "unknown", "[Not Available]"."""
     spelling = text.strip().lower()

@@ -66,7 +66,7 @@ def _frames(node: Any, name: str, convert: Callable[[Any], Any]) -> Iterator[tup
 
 def _pairs(node: Any, convert: Callable[[Any], Any]) -> dict[str, Any]:
     """A pairlist's items by name; none for any other object."""
-    items = {}
+    items: dict[str, Any] = {}
     while node is not None and node.info.type.name == "LIST":
         items[str(convert(node.tag) if node.tag else len(items) + 1)] = node.value[0]
         node = node.value[1]

@@ -38,6 +38,8 @@ def plain(column: pd.Series, labels: Mapping[Any, str] | None = None) -> pd.Seri
         values = column.to_numpy()
         if ((values == np.trunc(values)) & (np.abs(values) < 2**53)).all():
             column = column.astype(np.int64)
+    elif column.dtype.kind == "i":
+        column = column.astype(np.int64)
     elif pd.api.types.infer_dtype(column) == "string":
         column = column.str.strip()
         column = column.where(column != "")

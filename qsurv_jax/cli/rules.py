@@ -1,0 +1,56 @@
+"""The flags that choose rows and read cells, applied to the tables of a saved model."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import pandas as pd
+
+from qsurv_jax.cli.console import note
+from qsurv_jax.data.encoding.codes import codes_of, with_bounds_taken, without_codes
+from qsurv_jax.data.encoding.outcomes import OutcomeColumns
+from qsurv_jax.data.encoding.rows import chosen_rows
+from qsurv_jax.data.encoding.value_labels import with_codes
+from qsurv_jax.data.reading.cells import find_columns, fold
+from qsurv_jax.models.neural import Model
+
+
+@dataclass(frozen=True)
+class Rules:
+    """What was asked beyond the rules that the model keeps from its fit. The fields are the flags."""
+
+    where: Sequence[str] | None = None
+    missing: Sequence[str] = ()
+    take_bounds: bool = False
+    drop_missing_outcomes: bool = False
+
+    def model(self, model: Model) -> Model:
+        """The model, without its own filter if another is given."""
+        if self.where is None:
+            return model
+        return replace(model, schema=replace(model.schema, columns=replace(model.schema.columns, where=())))
+
+    def cells(self, model: Model, frame: pd.DataFrame) -> pd.DataFrame:
+        """The table with codes made missing, and bounds taken, in the columns that the model reads."""
+        columns, covariates = self._columns(model), model.schema.encoder.columns
+        find_columns(frame, dict.fromkeys(name for name, _ in columns.missing if name is not None))
+        frame = with_codes(with_codes(frame, model.schema.columns, covariates), columns)
+        numeric = {fold(column.name) for column in covariates if column.kind == "numeric"}
+        used = set(map(fold, [*model.features, columns.time, columns.event, columns.entry, columns.start]))
+        for at, (name, column) in enumerate(frame.items()):
+            if fold(name) in used:
+                column = without_codes(column, codes_of(columns.missing, name))
+                bounded = self.take_bounds and fold(name) in numeric
+                frame.isetitem(at, with_bounds_taken(column) if bounded else column)
+        return frame
+
+    def rows(self, model: Model, frame: pd.DataFrame) -> pd.DataFrame:
+        """The rows that were asked for, with their `cells` read. Those left out are counted in a note."""
+        bounds = self.take_bounds or any(column.take_bounds for column in model.schema.encoder.offered)
+        chosen = chosen_rows(self.cells(model, frame), self._columns(model), take_bounds=bounds)
+        for text in chosen.notes:
+            note(text)
+        return chosen.frame
+
+    def _columns(self, model: Model) -> OutcomeColumns:
+        given = {name: value for name, value in vars(self).items() if name != "take_bounds"}
+        return replace(model.schema.columns, **given)
