@@ -20,7 +20,7 @@ from qsurv_jax.cli.flags import (
     with_flags,
     without,
 )
-from qsurv_jax.cli.workspace import Workspace, show
+from qsurv_jax.cli.workspace import Workspace, check_table_out, show
 
 
 @with_flags(
@@ -44,6 +44,7 @@ def effect(
     Gives each arm's survival and restricted mean, and their differences with intervals. It adjusts for
     --features, by default all other columns, which must have been measured before the treatment.
     """
+    check_table_out(out)
     workspace = Workspace(flags, out)
     table = qs.adjusted_effect(level=level, folds=folds, **workspace.fit_keywords(file, flags))
     show(table.map(lambda cell: "" if cell is None else cell), out)

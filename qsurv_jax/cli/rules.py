@@ -33,12 +33,14 @@ class Rules:
         """The table with codes made missing, and bounds taken, in the columns that the model reads."""
         columns, covariates = self._columns(model), model.schema.encoder.columns
         find_columns(frame, dict.fromkeys(name for name, _ in columns.missing if name is not None))
-        frame = with_codes(with_codes(frame, model.schema.columns, covariates), columns)
+        frame = with_codes(frame, model.schema.columns, covariates)
+        coded = with_codes(frame, columns)  # The flags may name by code what the model knows by label.
         numeric = {fold(column.name) for column in covariates if column.kind == "numeric"}
         used = set(map(fold, [*model.features, columns.time, columns.event, columns.entry, columns.start]))
         for at, (name, column) in enumerate(frame.items()):
             if fold(name) in used:
-                column = without_codes(column, codes_of(columns.missing, name))
+                if codes := codes_of(columns.missing, name):
+                    column = column.where(without_codes(coded.iloc[:, at], codes).notna())
                 bounded = self.take_bounds and fold(name) in numeric
                 frame.isetitem(at, with_bounds_taken(column) if bounded else column)
         return frame
@@ -46,10 +48,11 @@ class Rules:
     def rows(self, model: Model, frame: pd.DataFrame) -> pd.DataFrame:
         """The rows that were asked for, with their `cells` read. Those left out are counted in a note."""
         bounds = self.take_bounds or any(column.take_bounds for column in model.schema.encoder.offered)
-        chosen = chosen_rows(self.cells(model, frame), self._columns(model), take_bounds=bounds)
+        frame, columns = self.cells(model, frame), self._columns(model)
+        chosen = chosen_rows(with_codes(frame, columns), columns, take_bounds=bounds)
         for text in chosen.notes:
             note(text)
-        return chosen.frame
+        return frame[chosen.kept]
 
     def _columns(self, model: Model) -> OutcomeColumns:
         given = {name: value for name, value in vars(self).items() if name != "take_bounds"}

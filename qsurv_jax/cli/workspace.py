@@ -115,7 +115,7 @@ def check_table_out(out: Path | None, rows: int = 0) -> None:
 
 
 def check_page_out(out: Path) -> None:
-    if out.suffix.lower() in (".pdf", ".docx", ".doc", ".pptx", ".xlsx", ".parquet", ".csv", ".png"):
+    if out.suffix.lower() in (".pdf", ".docx", ".doc", ".pptx", ".xlsx", ".parquet", ".png"):
         raise InputError(f"A report is an HTML page, not {out.suffix}. End `--out` with .html.")
 
 

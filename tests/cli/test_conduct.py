@@ -12,7 +12,7 @@ import qsurv_jax as qs
 from qsurv_jax.cli import main
 from qsurv_jax.cli.app import COMMANDS
 from qsurv_jax.cli.flags import FITTING
-from qsurv_jax.fitting.preparation import KEYWORDS
+from qsurv_jax.fitting.options import KEYWORDS
 
 ROOT = Path(__file__).parents[2]
 
@@ -39,7 +39,8 @@ print(sorted(set(sys.modules) & {{"jax", "numpy", "pandas", "sklearn", "matplotl
 
 
 def test_every_keyword_of_fit_is_a_flag_with_help():
-    assert set(KEYWORDS) ^ {flag.name for flag in FITTING} == {"frame", "backbone", "image_reader"}
+    for_python = {"frame", "backbone", "image_reader", "callback", "optimizer", "inputs", "init", "reader"}
+    assert set(KEYWORDS) ^ {flag.name for flag in FITTING} == for_python
     assert all(flag.help for flag in FITTING)
 
 

@@ -72,7 +72,7 @@ def test_a_header_or_an_identifier_may_begin_with_a_hash(read):
     assert read("# of nodes,days\n1,5\n2,6\n").shape == (2, 2)
 
 
-@pytest.mark.parametrize("units", ["d,0/1,,years", ",,,(years)"])
+@pytest.mark.parametrize("units", ["d,0/1,,years", ",,,(years)", "-,-,,-"])
 def test_units(read, units):
     with pytest.warns(DataWarning, match="Row 2: left out, as units"):
         assert_frame_equal(read(f"{HEADER}\n{units}\n{BODY}"), CLEAN)

@@ -54,7 +54,7 @@ _TAG = 0x7FF8_5155_0000_0000  # a quiet NaN that arithmetic does not produce
 
 def is_reason(text: str) -> bool:
     """Whether `text` says why there is no value, as "Unknown" and "[Not Available]" do."""
-    return text.strip().lower() in REASON_NUMBERS
+    return " ".join(text.lower().split()) in REASON_NUMBERS
 
 
 def tagged(numbers: ArrayLike) -> Floats:
@@ -74,5 +74,5 @@ def tags(values: Floats) -> NDArray[np.int64]:
 
 def nan_for(text: str) -> float:
     """The NaN that stands for a cell which is no number."""
-    number = REASON_NUMBERS.get(text.strip().lower())
+    number = REASON_NUMBERS.get(" ".join(text.lower().split()))
     return np.nan if number is None else float(tagged(number))

@@ -77,6 +77,8 @@ def data_rows(columns: Sequence[pa.ChunkedArray], rows: NDArray[np.int64]) -> sl
 def _is_units(cells: list[str], numeric: list[bool]) -> bool:
     if any(re.match(r"[-<>≤≥=\s]*\d[\d.,]*$", cell) for cell in cells):
         return False
+    if not "".join(cells).strip("-=_"):  # a rule under the header, or "no unit" throughout
+        return True
     words = [cell for cell, own in zip(cells, numeric, strict=True) if own and not means_no_number(cell)]
     return len(words) > 1 or any(map(UNIT.fullmatch, words))
 
