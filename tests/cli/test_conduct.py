@@ -143,7 +143,7 @@ def test_an_output_never_replaces_an_input(qsurv, saved, cohort, csv, tmp_path):
             ("report", saved, other, "--training", file),
         ):
             assert qsurv(*command, "--out", out).refused("is an input")
-    assert qsurv("predict", saved, file, "--median --out", saved / "model.json").refused("is an input")
+    assert qsurv("predict", saved, file, "--median --out", saved / "out.csv").refused("is an input")
     assert qsurv("simulate gamma --out", tmp_path).refused("not an ordinary file")
     assert file.read_bytes() == before
 
