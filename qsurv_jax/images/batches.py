@@ -10,11 +10,12 @@ from numpy.typing import ArrayLike, NDArray
 
 from qsurv_jax._base.errors import InputError
 from qsurv_jax._base.streams import Keys, key_at, stream_batches
-from qsurv_jax.images.resize import LUMA, check_size, fit_square, with_channel_axis
+from qsurv_jax.images.resize import LUMA, check_axes, check_size, fit_square, with_channel_axis
 
 Read = Callable[[Any], ArrayLike]
 
 SAMPLE = 32
+ROUNDING = 1e-3
 
 
 def image_batches(
@@ -60,12 +61,15 @@ def image_batches(
     def alter(image: NDArray[np.float32], step: int, place: int) -> NDArray[np.float32]:
         return jittered(image, jitter, seeds[step, place])
 
-    square = partial(read_square, read, size, channels)
+    square = partial(_read_square, read, size, channels)
     return stream_batches(square, keys, positions, alter if jitter else None)
 
 
-def read_square(read: Read, size: int, channels: int, key: Any) -> NDArray[np.float32]:
-    image = fit_square(read(key), size, channels)
+def _read_square(read: Read, size: int, channels: int, key: Any) -> NDArray[np.float32]:
+    pixels = with_channel_axis(read(key))
+    if pixels.shape[2] != channels:
+        check_axes(pixels)
+    image = fit_square(pixels, size, channels)
     if not np.isfinite(image).all():
         raise InputError(f"Image {key} has pixels that are NaN or infinite. Replace them.")
     return image
@@ -84,14 +88,26 @@ def image_shape(read: Read, keys: Keys, most: int = 224) -> tuple[int, int]:
     if len(keys) == 0:
         raise InputError("There are no images. Give at least one.")
     sample = np.linspace(0, len(keys) - 1, min(len(keys), SAMPLE)).round().astype(int).tolist()
-    shapes = [with_channel_axis(read(key_at(keys, position))).shape for position in sample]
+    shapes = []
+    for position in sample:
+        pixels = with_channel_axis(read(key_at(keys, position)))
+        check_axes(pixels)
+        shapes.append(pixels.shape)
     return min(most, median_low(max(shape[:2]) for shape in shapes)), max(shape[2] for shape in shapes)
 
 
+def in_unit_range(image: NDArray[np.float32]) -> bool:
+    return bool(image.min() >= -ROUNDING and image.max() <= 1 + ROUNDING)
+
+
 def jittered(image: NDArray[np.float32], jitter: float, seed: int) -> NDArray[np.float32]:
-    """Scale brightness about black and contrast about the mean grey, in random order, clipping after each."""
+    """Scale brightness about black and contrast about the mean grey, in random order.
+
+    An image in [0, 1] is clipped after each. Any other is not, since prediction would not clip it.
+    """
     random = np.random.default_rng(seed)
+    bounds = (0, 1) if in_unit_range(image) else (-np.inf, np.inf)
     for is_contrast in random.permutation(2):
         pivot = (image @ LUMA if image.shape[2] == 3 else image).mean() if is_contrast else 0
-        image = np.clip(pivot + (image - pivot) * random.uniform(1 - jitter, 1 + jitter), 0, 1)
+        image = np.clip(pivot + (image - pivot) * random.uniform(1 - jitter, 1 + jitter), *bounds)
     return image.astype(np.float32, copy=False)

@@ -27,7 +27,11 @@ def fit_square(image: ArrayLike, size: int, channels: int | None = None) -> NDAr
     [0.0, 1.0, 1.0, 0.0]
     """
     check_size("size", size)
-    pixels = with_channel_axis(image)
+    return centred(scaled(with_channel_axis(image), size, channels), size)
+
+
+def scaled(pixels: NDArray[np.float32], size: int, channels: int | None) -> NDArray[np.float32]:
+    """With a long side of `size`. It comes before padding, so a long thin image is never a huge square."""
     channels = pixels.shape[2] if channels is None else channels
     if channels != pixels.shape[2] and {channels, pixels.shape[2]} != {1, 3}:
         raise InputError(
@@ -36,9 +40,12 @@ def fit_square(image: ArrayLike, size: int, channels: int | None = None) -> NDAr
     if channels < pixels.shape[2]:
         pixels = pixels @ LUMA
 
-    # Resizing comes before padding, so that a long thin image never becomes a huge square.
     rows, columns = (max(1, round(side * size / max(pixels.shape[:2]))) for side in pixels.shape[:2])
-    pixels = resized(pixels, rows, columns)
+    return np.broadcast_to(resized(pixels, rows, columns), (rows, columns, channels))
+
+
+def centred(pixels: NDArray[np.float32], size: int) -> NDArray[np.float32]:
+    rows, columns, channels = pixels.shape
     square = np.zeros((size, size, channels), np.float32)
     top, left = (size - rows) // 2, (size - columns) // 2
     square[top : top + rows, left : left + columns] = pixels
@@ -78,6 +85,16 @@ def with_channel_axis(image: ArrayLike) -> NDArray[np.float32]:
     if pixels.ndim not in (2, 3) or pixels.size == 0:
         raise InputError(f"An image must have shape (rows, columns, channels), not {pixels.shape}.")
     return np.atleast_3d(pixels)
+
+
+def check_axes(pixels: NDArray[np.float32]) -> None:
+    """Channels that outnumber the rows or the columns are one of those, out of place."""
+    rows, columns, channels = pixels.shape
+    if channels > max(4, min(rows, columns)) and rows != columns:
+        raise InputError(
+            f"An image must be (rows, columns, channels), and one of shape {pixels.shape} seems to have its "
+            "channels elsewhere. If they come first, use np.moveaxis(image, 0, -1)."
+        )
 
 
 def check_size(name: str, size: int) -> None:

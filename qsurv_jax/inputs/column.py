@@ -1,7 +1,7 @@
 """The column that a backbone reads: arrays, or keys to them."""
 
 import zlib
-from collections.abc import Generator, Hashable, Iterator
+from collections.abc import Generator, Hashable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -48,6 +48,23 @@ class InputColumn:
             keys = (key_at(cells.to_numpy(), position) for position in sample)
             rows = (as_arrays(reader(key), _result_for(key)) for key in keys)
         return cls(name, common_shapes(rows), reader)
+
+    @property
+    def columns(self) -> tuple[Hashable, ...]:
+        """All that a row's input is made from, with `column` first. They only make sense together."""
+        return (self.column,)
+
+    def cells(self, frame: pd.DataFrame) -> Cells:
+        """The rows' keys, with nothing read or checked."""
+        return present(frame, self.column).to_numpy()
+
+    def for_training(self, frames: Sequence[pd.DataFrame], *, progress: bool) -> tuple[Self, Cells]:
+        """The column as the model will keep it, and the keys of the training and any validation rows."""
+        return self, np.concatenate([self.keys(frame) for frame in frames])
+
+    def choices(self) -> list[str]:
+        """In words, those of the user's choices that change what a key gives."""
+        return []
 
     def keys(self, frame: pd.DataFrame) -> Cells:
         """The column's cells. What can be refused without a reader is refused now, not during a fit."""

@@ -14,7 +14,9 @@ from jaxtyping import PyTree
 from qsurv_jax.training.plan import without_padding
 from qsurv_jax.training.progress import Progress
 from qsurv_jax.training.run import Rows
-from qsurv_jax.training.trainer import AXIS, Trainer, gather_batch, outcome_matrix
+from qsurv_jax.training.trainer import AXIS, State, Trainer, gather_batch, outcome_matrix
+
+QUEUED_STEPS = 8
 
 
 @lru_cache(maxsize=32)
@@ -59,10 +61,28 @@ def advance(grid: list[list[Progress | None]], devices: tuple[jax.Device, ...]) 
             seeds = member.planner.random(epoch, stream=2).integers(2**32, size=plan.swapaxes(0, 1).shape)
             for x, batch in batches(plan, seeds.swapaxes(0, 1)):
                 state, loss = step(state, x, batch, constants, controls)
-                losses.append(np.asarray(loss)[0])  # Waiting here keeps batches from piling up in memory.
-        sums = [np.asarray(score(state, x, batch, constants))[0] for x, batch in batches(member.validation)]
-        validation_loss = np.divide(*np.sum(sums, axis=0))
+                losses.append(loss)
+                _bound_queue(losses)
+        sums = []
+        for x, batch in batches(member.validation):
+            sums.append(score(state, x, batch, constants))
+            _bound_queue(sums)
+        validation_loss = np.divide(*np.sum(_on_host(sums), axis=0))
         state = end_epoch(state, copies(validation_loss), controls)
-        on_host = jax.tree.map(lambda leaf: np.array(leaf.addressable_data(0)).reshape(leaf.shape[1:]), state)
-        member.record(on_host, np.array([[np.mean(losses or np.nan), validation_loss]], np.float32))
+        epoch_losses = np.array([[np.mean(_on_host(losses) or np.nan), validation_loss]], np.float32)
+        # The weights and the optimiser's moments stay on the devices until something asks for them.
+        counts: State = _on_host(state._replace(variables={}, optimizer=(), average=None, best={}))
+        wanted = run.checkpointing or run.callback is not None or not counts.running(member.controls)
+        member.record(_on_host(state) if wanted else counts, epoch_losses)
         yield
+
+
+def _bound_queue(results: list[jax.Array]) -> None:
+    """Now and then wait for an earlier step, so that batches cannot pile up. The devices never run dry."""
+    if len(results) % QUEUED_STEPS == 0 and len(results) > QUEUED_STEPS:
+        results[-QUEUED_STEPS].block_until_ready()
+
+
+def _on_host(tree: PyTree) -> PyTree:
+    """One copy of what every device holds."""
+    return jax.tree.map(lambda leaf: np.array(leaf.addressable_data(0)).reshape(leaf.shape[1:]), tree)

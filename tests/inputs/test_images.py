@@ -10,6 +10,7 @@ from safetensors.numpy import save_file
 import qsurv_jax as qs
 from qsurv_jax.inputs.frozen import FrozenBackbone
 from qsurv_jax.inputs.image_column import ImageColumn
+from qsurv_jax.inputs.image_source import ImageSource
 from qsurv_jax.networks.pretrained import load_frozen_resnet18
 from qsurv_jax.training.progress import Progress
 from tests.backbones import TinyConv, picture_cohort
@@ -61,10 +62,9 @@ def test_covariates_join_the_images(frame):
     model = fit_pictures(table, features=None, method="nnet")
     assert model.features == ("age",) and "16 x 16 pixels, 1 channel" in model.summary()
     assert ranking(model, table) > 0.75
-    assert (
-        np.abs(model.survival(table.assign(scan=frame.scan), TIMES) - model.survival(table, TIMES)).max()
-        > 1e-3
-    )
+    with pytest.warns(qs.DataWarning, match="differ in intensity"):
+        others = model.survival(table.assign(scan=frame.scan), TIMES)
+    assert np.abs(others - model.survival(table, TIMES)).max() > 1e-3
 
 
 def test_row_order_does_not_matter_and_jitter_does(frame):
@@ -126,9 +126,11 @@ def test_the_backbone_runs_once_an_image_whatever_the_nodes(frame, nodes):
     assert sum(embedded) == 2 * 64
 
 
-@pytest.mark.parametrize(("cell", "message"), [("absent.png", "names no file"), (None, "is missing")])
+@pytest.mark.parametrize(
+    ("cell", "message"), [("absent.png", "Row 41: There is no file"), (None, "'scan' is missing.*41")]
+)
 def test_a_row_without_its_image_is_named_before_training(frame, cell, message):
-    with pytest.raises(qs.InputError, match=f"'scan' {message}.*41"):
+    with pytest.raises(qs.InputError, match=message):
         fit_pictures(frame.assign(scan=frame.scan.mask(frame.index == 41, cell)))
 
 
@@ -149,7 +151,7 @@ def test_resnet18_starts_from_pretrained_weights_trains_saves_and_loads(frame, t
 def test_a_frozen_resnet18_takes_the_weights_that_standardise_pixels(frame, tmp_path):
     path = tmp_path / "resnet18.safetensors"
     save_file(resnet_inputs.weights(), path)
-    frozen = FrozenBackbone.pretrained(path, ImageColumn.of("scan", 16, 1), early=False)
+    frozen = FrozenBackbone.pretrained(path, ImageColumn.of(ImageSource(("scan",)), 16, 1), early=False)
     for name, part in load_frozen_resnet18(path, 1).items():
         jax.tree.map(assert_array_equal, frozen.variables[name]["backbone"], part)
 
@@ -161,7 +163,7 @@ def test_cells_may_hold_the_pixels_themselves(frame):
 
 
 def test_small_images_get_a_frozen_resnet18_s_second_stage_also_after_loading(frame, tmp_path):
-    path, keys = tmp_path / "resnet18.safetensors", frame.scan.to_numpy()[:16]
+    path = tmp_path / "resnet18.safetensors"
     save_file(resnet_inputs.weights(), path)
     keywords = {
         "image": "scan",
@@ -172,6 +174,7 @@ def test_small_images_get_a_frozen_resnet18_s_second_stage_also_after_loading(fr
         "ensemble": 1,
     }
     model = qs.fit(frame[:40], **keywords, image_size=32, progress=False)
+    keys = model.schema.inputs.keys(frame[:16])
     frozen = model.parts.frozen
     variables = {name: part["backbone"] for name, part in frozen.variables.items()}
     seen = qs.networks.ResNet18().apply(
