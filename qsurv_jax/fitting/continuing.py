@@ -11,7 +11,7 @@ from qsurv_jax.data.encoding.cohort import as_frame
 from qsurv_jax.data.reading.cells import fold
 from qsurv_jax.fitting.anchoring.fitting import Earlier
 from qsurv_jax.fitting.options import KEYWORDS, FitCall
-from qsurv_jax.inputs.choice import reader_of
+from qsurv_jax.inputs.choice import image_differences, keywords_of, reader_of
 from qsurv_jax.methods import Method, given
 from qsurv_jax.methods.base import Constants
 from qsurv_jax.models.neural import Model
@@ -53,8 +53,7 @@ def continued_call(call: FitCall, model: Model) -> FitCall:
         value = keywords.get(name, settings[name])
         if (tuple(value) if name == "hidden" else value) != settings[name]:
             raise InputError(f"`{name}={value!r}` cannot change: the model in `init` has {settings[name]!r}.")
-    inputs = {} if model.inputs is None else {"inputs" if model.image is None else "image": model.inputs}
-    taken = {"features": list(model.features)} | inputs
+    taken = {"features": list(model.features)} | keywords_of(model.schema.inputs)
     keywords = {name: value for name, value in keywords.items() if name not in ("image", "inputs", "exclude")}
     return cast(FitCall, settings | keywords | _outcome_keywords(keywords, model) | taken)
 
@@ -123,9 +122,9 @@ def _check_same_reading(call: FitCall, model: Model) -> None:
     problems += [
         f"it has no `{name}`" for name, there in had.items() if keywords.get(name) is not None and not there
     ]
-    for name in ("image", "inputs"):
-        if keywords.get(name) is not None and fold(keywords[name]) != fold(getattr(model, name)):
-            problems.append(f"its `{name}` is {getattr(model, name)!r}")
+    if keywords.get("inputs") is not None and fold(keywords["inputs"]) != fold(model.inputs):
+        problems.append(f"its `inputs` is {model.inputs!r}")
+    problems += image_differences(call, inputs)
     size = getattr(inputs, "size", None)
     if keywords.get("image_size") not in (None, size):
         problems.append(f"its `image_size` is {size}")

@@ -32,7 +32,7 @@ class Source:
     weights: Variables
 
     @classmethod
-    def of(cls, call: FitCall, cohort: Cohort, earlier: Model | None) -> Self:
+    def of(cls, call: FitCall, cohort: Cohort, earlier: Model | None, *, first_release: bool) -> Self:
         method = call.get("method")
         own_method = method if isinstance(method, Method) and not given.is_built_in(method) else None
         method_given = isinstance(method, Method)
@@ -46,7 +46,7 @@ class Source:
         objects = {"backbone": backbone, "reader": choice.reader_of(call), "method": own_method}
         module, weights = as_linen(backbone, call.get("init"))
         before = describe_all(**objects)
-        inputs = choice.survey(cohort.frames[0], call)
+        inputs = choice.survey(cohort.frames[0], call, first_release=first_release)
         settings = steady(before, describe_all(**objects))
         return cls(inputs, OwnCode(module, outline(backbone), settings, method_given), weights)
 

@@ -55,17 +55,17 @@ def fit_many(calls: Iterable[Mapping[str, object]], *, progress: bool = True) ->
     """
     models: list[Model] = []
     with jax.enable_x64(False):  # Networks train in 32 bits, whatever the user's own JAX code does.
-        for preparations in _within_memory(calls):
+        for preparations in _within_memory(calls, progress):
             results = train([preparation.run for preparation in preparations], progress=progress)
             models += [each.model(result) for each, result in zip(preparations, results, strict=True)]
     return models
 
 
-def _within_memory(calls: Iterable[Mapping[str, object]]) -> Iterator[list[Preparation]]:
+def _within_memory(calls: Iterable[Mapping[str, object]], progress: bool) -> Iterator[list[Preparation]]:
     """Prepared calls, as many at a time as memory allows, for each holds its own encoded table."""
     held: list[Preparation] = []
     for call in calls:
-        held.append(Preparation(checked(call)))
+        held.append(Preparation(checked(call), progress=progress))
         if sum(each.run.x.size + 16 * len(each.run.x) for each in held) > HELD_VALUES:
             yield held
             held = []

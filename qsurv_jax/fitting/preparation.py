@@ -4,7 +4,6 @@ from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import cast
 
 import jax
 import numpy as np
@@ -20,13 +19,13 @@ from qsurv_jax._base.weighting import expand_counts
 from qsurv_jax.config.settings import Settings
 from qsurv_jax.data.encoding.cohort import Cohort, fingerprints
 from qsurv_jax.data.encoding.encoder import Encoder
-from qsurv_jax.data.encoding.keywords import TableCall
 from qsurv_jax.fitting import continuing
 from qsurv_jax.fitting.anchoring.fitting import AnchorFit
 from qsurv_jax.fitting.design import Source, method_for, settings_for
 from qsurv_jax.fitting.options import FitCall
 from qsurv_jax.fitting.rows import Encoded, TrainingRows, censored_at, check_time_scale
 from qsurv_jax.fitting.starting import frozen_backbone, starting_variables
+from qsurv_jax.inputs.choice import for_cohort
 from qsurv_jax.methods import given
 from qsurv_jax.methods.anchored import AnchoredQSurv
 from qsurv_jax.methods.architecture import build_network
@@ -45,14 +44,14 @@ MOST_COPIES = 50_000
 class Preparation:
     """One call of `fit`, checked and encoded. `run` is what to train, and `model` takes the result."""
 
-    def __init__(self, call: FitCall) -> None:
+    def __init__(self, call: FitCall, *, progress: bool = False) -> None:
         init = call.get("init")
         self._earlier = earlier = init if isinstance(init, Model) else None
         self._call = call = call if earlier is None else continuing.continued_call(call, earlier)
-        self._cohort = cohort = Cohort.from_keywords(cast(TableCall, call))
-        self._source = source = Source.of(call, cohort, earlier)
+        self._cohort = cohort = Cohort.from_keywords(for_cohort(call))
         # A fit that the first release began must go on as it began.
         self._first_release = is_of_first_release(call.get("checkpoint"))
+        self._source = source = Source.of(call, cohort, earlier, first_release=self._first_release)
         preset = call.get("preset", "default")
         self._preset = "default-0.1" if self._first_release and preset == "default" else preset
         embedded_once = call.get("frozen", False) if earlier is None else earlier.parts.frozen is not None
@@ -67,7 +66,7 @@ class Preparation:
         causes = cohort.columns.causes or ()
         self._continues = earlier is not None and continuing.keeps_head(earlier, settings, method, causes)
         encoder = cohort.fit_encoder(settings.scaling) if earlier is None else earlier.schema.encoder
-        encoded = self._encode(encoder)
+        encoded = self._encode(encoder, progress)
         self._schema = self._describe(encoder, encoded)
         self._frozen, encoded = frozen_backbone(
             call, source, encoded, len(cohort.frames[0]), self._preset, earlier
@@ -107,12 +106,13 @@ class Preparation:
         begun, outcome = censored_at(outcome, self._earlier.max_time)
         return origins[begun], outcome, self._earlier.max_time
 
-    def _encode(self, encoder: Encoder) -> Encoded:
+    def _encode(self, encoder: Encoder, progress: bool) -> Encoded:
         frames, inputs = self._cohort.frames, self._source.inputs
         x = np.concatenate([encoder.transform(frame) for frame in frames])
         if inputs is None:
             return Encoded(x)
-        keys = np.concatenate([inputs.keys(frame) for frame in frames])
+        inputs, keys = inputs.for_training(frames, progress=progress)
+        self._source = replace(self._source, inputs=inputs)
         return Encoded(x, keys, inputs.names(keys))
 
     def _describe(self, encoder: Encoder, encoded: Encoded) -> Schema:
@@ -213,6 +213,7 @@ class Preparation:
             "method": self._source.code.method_given and given.is_built_in(run.method) and repr(run.method),
             "optimizer": run.optimizer and describe(run.optimizer, "optimizer"),
             "head_only": run.head_only,
+            "inputs": self._source.inputs and self._source.inputs.choices(),
         }
         details += [[name, value] for name, value in additions.items() if value]
         arrays = {"x": run.x, "validation": run.members[0].validation, **vars(run.outcome)}

@@ -12,7 +12,7 @@ from qsurv_jax.data.encoding.encoder import Encoder
 from qsurv_jax.data.encoding.outcomes import OutcomeColumns
 from qsurv_jax.data.encoding.rows import Chosen, as_far_as_present, chosen_rows
 from qsurv_jax.data.encoding.selection import NoMatchError
-from qsurv_jax.inputs.column import InputColumn, present
+from qsurv_jax.inputs.column import InputColumn
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,9 +35,7 @@ class Schema:
 
     def names(self, frame: pd.DataFrame) -> list[str] | None:
         """Text that tells the rows' inputs apart, if there is such a column."""
-        return (
-            None if self.inputs is None else self.inputs.names(present(frame, self.inputs.column).to_numpy())
-        )
+        return None if self.inputs is None else self.inputs.names(self.inputs.cells(frame))
 
     def chosen(self, frame: pd.DataFrame) -> Chosen:
         """The rows whose outcomes are the model's: those that the fit would have taken from this table."""

@@ -1,7 +1,7 @@
 """The default search: around the default settings, by cross-validated log-likelihood."""
 
 import warnings
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,7 +12,7 @@ from qsurv_jax._base.weighting import subject_weights
 from qsurv_jax.config.presets import Size, choose_settings
 from qsurv_jax.config.settings import SETTING_NAMES, Settings
 from qsurv_jax.data.encoding.cohort import Cohort
-from qsurv_jax.data.encoding.keywords import TableCall
+from qsurv_jax.inputs.choice import for_cohort
 from qsurv_jax.models.evaluation.horizons import Horizons, default_horizons
 from qsurv_jax.models.evaluation.log_loss import log_losses
 from qsurv_jax.models.evaluation.predictions import Predictions
@@ -40,7 +40,7 @@ class NearbySearch:
     """Trial 0 is the defaults. A trial is a single network in each fold, and all see the same rows."""
 
     def __init__(self, call: dict[str, Any], count: int, seed: int) -> None:
-        cohort = Cohort.from_keywords(cast(TableCall, call))
+        cohort = Cohort.from_keywords(for_cohort(call))
         table = cohort.table_keywords()
         image, features = cohort.inputs, table["features"]
         size = Size(len(cohort.outcome), len(features), image is not None, bool(call.get("frozen")))

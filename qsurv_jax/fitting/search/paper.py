@@ -1,6 +1,6 @@
 """The paper's random search."""
 
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -8,8 +8,8 @@ import pandas as pd
 from qsurv_jax import metrics
 from qsurv_jax._base.errors import InputError
 from qsurv_jax.data.encoding.cohort import Cohort
-from qsurv_jax.data.encoding.keywords import TableCall
 from qsurv_jax.data.encoding.splits import assign_folds
+from qsurv_jax.inputs.choice import for_cohort
 from qsurv_jax.models.neural import Model
 
 
@@ -39,7 +39,7 @@ class PaperSearch:
 
     def __init__(self, call: dict[str, Any], count: int, seed: int) -> None:
         if call.get("validation") is None:
-            cohort = Cohort.from_keywords(cast(TableCall, call))
+            cohort = Cohort.from_keywords(for_cohort(call))
             frame, validates = cohort.frames[0], assign_folds(cohort.outcome, seed=seed) == 0
             call |= vars(cohort.columns) | {"frame": frame[~validates], "validation": frame[validates]}
         images = call.get("image") is not None and not call.get("frozen")
