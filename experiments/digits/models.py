@@ -30,5 +30,4 @@ MODELS = {
     "kaplan-meier": Entrant("Kaplan-Meier, with no image", {}, False),
     "digit": Entrant("QSurv told the digit", {"features": ["digit"], "categorical": ["digit"]}, False),
 }
-HEADS = ("qsurv", "qsurv-learned-gates", "qsurv-film", "qsurv-concat")
-DEFAULT = (*HEADS, "coxcc", "coxtime", "nnet", "kaplan-meier", "digit")
+DEFAULT = ("qsurv", "qsurv-film", "qsurv-concat", "coxcc", "coxtime", "nnet", "kaplan-meier", "digit")

@@ -37,7 +37,7 @@ def test_the_default_run_trains_every_model_alike_and_draws_it(tmp_path, monkeyp
 
     on_pixels = [call for call in calls if "image" in call]
     alike = SHARED | {"pretrained": "imagenet", "features": [], "epochs": 6}
-    assert len(on_pixels) == 7 and all(call.items() >= alike.items() for call in on_pixels)
+    assert len(on_pixels) == 6 and all(call.items() >= alike.items() for call in on_pixels)
     (folder,) = tmp_path.glob("digits/1seeds-*")
     assert len(pd.read_csv(folder / "scores.csv")) == len(DEFAULT)
     assert (folder / "hazard-clusters.png").exists()
