@@ -15,6 +15,7 @@ from qsurv_jax.analysis.treatment.augmented import row_curves
 from qsurv_jax.analysis.treatment.hazards import Exits, Hazards
 from qsurv_jax.analysis.treatment.propensity import fit_propensity
 from qsurv_jax.analysis.treatment.subjects import Subjects
+from qsurv_jax.cli.app import COMMANDS
 from qsurv_jax.cli.effect import effect
 from qsurv_jax.data.encoding.cohort import Cohort
 from tests.cohorts import SMALL
@@ -253,7 +254,7 @@ def test_refusals(change, keywords, message):
 
 
 def test_the_command_says_what_it_compared_and_assumed(tmp_path, monkeypatch, capsys):
-    monkeypatch.setitem(cli.COMMANDS, "effect", effect)
+    monkeypatch.setitem(COMMANDS, "effect", effect)
     for preparation in ("use_all_cores", "use_compilation_cache"):  # They change JAX for the whole process.
         monkeypatch.setattr(qs.training, preparation, lambda: None)
     source, out = tmp_path / "trial.csv", tmp_path / "effect.csv"
