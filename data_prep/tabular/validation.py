@@ -1,14 +1,11 @@
 """The classic external validation: a model of the Rotterdam tumour bank, judged on the GBSG trial."""
 
-from pathlib import Path
-
 import numpy as np
 import pandas as pd
 
 import qsurv_jax as qs
-from data_prep.tabular.catalog import RDATASETS
-from data_prep.tabular.formats import read_member, read_published
 from data_prep.tabular.loading import Folder
+from data_prep.tabular.r_tables import local_file, r_table
 
 DAYS_A_YEAR = 365.25
 ROWS = {"rotterdam": 2982, "gbsg": 686}
@@ -38,10 +35,8 @@ def load_validation_pair(folder: Folder = None) -> tuple[pd.DataFrame, pd.DataFr
 
 
 def _table(name: str, folder: Folder) -> pd.DataFrame:
-    places = [] if folder is None else [Path(folder).expanduser() / part for part in ("", "outcomes")]
-    path = next((place / f"{name}.csv" for place in places if (place / f"{name}.csv").is_file()), None)
-    member = f"rdatasets/_data/survival/{name}.pkl.compress"
-    table = read_member(member, RDATASETS.read(member)) if path is None else read_published(path)
+    path = local_file(name, folder)
+    table = r_table("survival", name, path)
     if len(table) != ROWS[name] or not set(COVARIATES) <= set(table):
         raise qs.InputError(
             f"{path} is not the `{name}` table of R's survival package. Replace or remove it."

@@ -16,7 +16,7 @@ from qsurv_jax.data.encoding.keywords import TableCall
 from qsurv_jax.data.encoding.ranges import RangeWarning
 from qsurv_jax.fitting.fits import fit_many
 from qsurv_jax.fitting.options import KEYWORDS
-from qsurv_jax.methods import METHODS
+from qsurv_jax.methods import METHODS, Method
 from qsurv_jax.models.evaluation.sample import check_one_event_each
 from qsurv_jax.models.evaluation.scores import Protocol, Request, score
 
@@ -31,7 +31,7 @@ def compare(
     time: Hashable = "time",
     event: Hashable = "event",
     *,
-    methods: Iterable[str] = ("qsurv",),
+    methods: Iterable[str | Method] = ("qsurv",),
     folds: int = 5,
     horizons: ArrayLike | None = None,
     protocol: Protocol = "default",
@@ -49,7 +49,7 @@ def compare(
 
     Args:
         frame, time, event: As for `fit`.
-        methods: Any of those of `fit`. `penalised-cox`, `cox` and `kaplan-meier` are always included.
+        methods: Names or objects. `penalised-cox`, `cox` and `kaplan-meier` are always included.
         folds: How many folds.
         horizons, protocol: As for `evaluate`. With the paper's, each fold is scored by itself.
         bootstrap: The number of resamples; 0 for no intervals.
@@ -84,9 +84,9 @@ def compare(
     calls = [
         fit_keywords
         | shared
-        | {"frame": train, "method": name, "seed": seed}
+        | {"frame": train, "method": method, "seed": seed}
         | _folder(fit_keywords, name, at)
-        for name in names
+        for name, method in names.items()
         for at, train in enumerate(trains)
     ]
     with warnings.catch_warnings():
@@ -106,11 +106,17 @@ def compare(
     return table[~table.index.get_level_values("metric").isin(["d_calibration", "harrell_c"])]
 
 
-def _networks(methods: Iterable[str]) -> list[str]:
-    names = list(dict.fromkeys([methods] if isinstance(methods, str) else methods))
-    for name in names:
-        check_choice("method", name, [*METHODS, *REFERENCES])
-    return [name for name in names if name not in REFERENCES]
+def _networks(methods: Iterable[str | Method]) -> dict[str, str | Method]:
+    """By their labels. Objects of one class are numbered."""
+    labelled: dict[str, str | Method] = {}
+    for method in dict.fromkeys([methods] if isinstance(methods, str | Method) else methods):
+        if isinstance(method, Method):
+            label = type(method).__name__
+            labelled[f"{label} {len(labelled) + 1}" if label in labelled else label] = method
+        else:
+            check_choice("method", method, [*METHODS, *REFERENCES])
+            labelled[method] = method
+    return {label: method for label, method in labelled.items() if label not in REFERENCES}
 
 
 def _folder(keywords: dict[str, Any], method: str, fold: int) -> dict[str, Any]:

@@ -28,6 +28,8 @@ OTHERS = "(all others)"
 class Explanation(NamedTuple):
     """The chance of an event by each time, for each row and for the cohort, and what lies between them.
 
+    For recurrent events, risk is the mean count.
+
     Attributes:
         contributions: Indexed by the row's label and the time, with a column for each covariate. A line adds
             up to `risk - cohort_risk`.
@@ -131,12 +133,12 @@ def _check_cohort(rows: int, *, given: bool) -> None:
 
 
 def _parts(rows: pd.DataFrame, columns: Iterable[Hashable] | None) -> tuple[list[Hashable], NDArray[np.intp]]:
-    """The labels of the contributions, and the one that each column belongs to."""
+    """The labels of the contributions, and each column's."""
     asked = rows.columns if columns is None else [columns] if isinstance(columns, str) else columns
     labels = cells.find_columns(rows, asked)
     if not 0 < len(labels) <= MOST_PARTS:
         raise InputError(
-            f"From 1 to {MOST_PARTS} covariates can be explained, not {len(labels):,}. Choose with `columns=`."
+            f"1 to {MOST_PARTS} covariates can be explained, not {len(labels):,}. Choose with `columns=`."
         )
     places = {name: place for place, name in enumerate(labels)}
     part_of = np.array([places.get(name, len(labels)) for name in rows.columns])
@@ -144,6 +146,8 @@ def _parts(rows: pd.DataFrame, columns: Iterable[Hashable] | None) -> tuple[list
 
 
 def _risk(model: Predictor, times: Floats, cause: int | None, rows: pd.DataFrame) -> Floats:
+    if model.schema.columns.recurrent:
+        return model.mean_count(rows, times, cause=cause and model.causes[cause - 1])
     return 1 - model.survival(rows, times) if cause is None else model.incidence(rows, times)[:, cause - 1]
 
 

@@ -34,6 +34,7 @@ def saliency(
         "predicted values", values, "The saliency", "Explain fewer rows, and give the rest as `cohort=`."
     )
     means = [typical[at].mean(axis=0, dtype=np.float32) for at in smooth]
+    curve = "mean_count" if model.schema.columns.recurrent else "incidence"
     points, weights = (part.astype(np.float32) for part in gauss_legendre(STEPS))
 
     @jax.jit
@@ -45,7 +46,7 @@ def saliency(
         def weighted_risk(path: list[Array]) -> Array:
             moved = dict(zip(smooth, path, strict=True))
             x = jax.tree.unflatten(structure, [moved.get(at, leaf) for at, leaf in enumerate(leaves)])
-            risk = model.apply(params, x, time, "incidence", cause=cause)
+            risk = model.apply(params, x, time, curve, cause=cause)
             return risk.reshape(STEPS, -1).sum(axis=1) @ weights
 
         path = [mean + (gap.T * points).T for mean, gap in zip(means, gaps, strict=True)]

@@ -8,6 +8,7 @@ from scipy import sparse
 
 from qsurv_jax._base.arrays import Floats, Mask
 from qsurv_jax._base.outcome import Outcome
+from qsurv_jax.metrics.arguments import check_exact
 
 
 class _RiskSets:
@@ -63,6 +64,7 @@ class PartialLikelihood:
     def __init__(
         self, outcome: Outcome, failed: Mask, *, efron: bool = False, offset: Floats | float = 0.0
     ) -> None:
+        check_exact(outcome, "The partial likelihood", "`fit_interval_cox`")
         self.log_weight = np.log(outcome.weight) + offset
         self.observed = outcome.weight * failed
         self.cases = np.flatnonzero(failed)

@@ -1,8 +1,8 @@
 """A Cox model's hazard ratios, with intervals."""
 
-from collections.abc import Hashable, Iterator
+from collections.abc import Hashable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 import pandas as pd
@@ -13,6 +13,7 @@ from scipy.special import ndtri
 from qsurv_jax._base.arrays import Floats
 from qsurv_jax._base.outcome import Outcome
 from qsurv_jax._base.weighting import Weighting, subject_weights
+from qsurv_jax.classical.interval_cox import IntervalCox
 from qsurv_jax.classical.penalised_cox import PenalisedFit
 from qsurv_jax.classical.posterior import expand_about
 from qsurv_jax.classical.terms import Terms
@@ -49,54 +50,100 @@ def contrasts(column: Column, quartiles: list[float] | None) -> Iterator[Contras
         yield Contrast(column.name, "mean", "missing", np.array([[0.0, 0.0], [0.0, 1.0]]))
 
 
+class Evidence(Protocol):
+    """What the intervals of a fit rest on."""
+
+    def variances(self, place: int, changes: Iterable[Floats]) -> Iterator[Floats]:
+        """Of a cause's log ratios, for blocks of changes in the columns, each (columns, contrasts)."""
+
+
+def ratio_table(
+    coefficients: Floats,
+    place: int,
+    terms: Terms,
+    evidence: Evidence,
+    changes: list[tuple[int, Contrast]],
+    level: float,
+) -> pd.DataFrame:
+    """A cause's row for each contrast, which comes with the place of its covariate's first input."""
+    width = len(terms.term) - sum(shapes.values.shape[1] for shapes in terms.shapes)
+
+    def blocks() -> Iterator[Floats]:
+        for start in range(0, len(changes), CONTRASTS_A_BLOCK):
+            yield _change_in_columns(terms, width, changes[start : start + CONTRASTS_A_BLOCK])
+
+    estimate = np.concatenate([coefficients @ change for change in blocks()])
+    error = np.sqrt(np.maximum(np.concatenate(list(evidence.variances(place, blocks()))), 0))
+    margin = ndtri((1 + level) / 2) * error
+    names = pd.Index([contrast.column for _, contrast in changes], name="column", tupleize_cols=False)
+    labels = [(contrast.reference, contrast.value) for _, contrast in changes]
+    table = pd.DataFrame(labels, names, ["reference", "value"], dtype=object)
+    with np.errstate(over="ignore"):
+        limits = {"lower": np.exp(estimate - margin), "upper": np.exp(estimate + margin)}
+        table = table.assign(hazard_ratio=np.exp(estimate), **limits)
+    return table.assign(log_ratio=estimate, standard_error=error)
+
+
 @dataclass(frozen=True, eq=False)
-class Evidence:
-    """What the intervals of a fit rest on.
+class PartialEvidence:
+    """From the partial likelihood, worked out only when asked for.
 
     Attributes:
         x: The inputs of the fitted rows.
         robust: How to read the weights in Lin and Wei's variance; None for the model's own variance.
     """
 
+    fits: Sequence[PenalisedFit]
     x: NDArray[np.float32]
     terms: Terms
     outcome: Outcome
     robust: Weighting | None
 
-    def table(self, fit: PenalisedFit, changes: list[tuple[int, Contrast]], level: float) -> pd.DataFrame:
-        """A row for each contrast, which comes with the place of its covariate's first input."""
-        z = self.terms(self.x)
+    def variances(self, place: int, changes: Iterable[Floats]) -> Iterator[Floats]:
+        fit, z = self.fits[place], self.terms(self.x)
         z -= z.mean(axis=0)
         posterior = expand_about(fit.point, z)(fit.variance)
-        estimate, variance = np.zeros((2, len(changes)))
-        for start in range(0, len(changes), CONTRASTS_A_BLOCK):
-            block = slice(start, start + CONTRASTS_A_BLOCK)
-            change = self._change_in_columns(changes[block])
+        for change in changes:
             direction = posterior.covariance_times(change)
-            estimate[block], variance[block] = fit.coefficients @ change, np.sum(change * direction, axis=0)
-            if self.robust is not None:
-                variance[block] += self._excess_variance(fit, z @ direction)
-        error = np.sqrt(np.maximum(variance, 0))
-        margin = ndtri((1 + level) / 2) * error
-        names = pd.Index([contrast.column for _, contrast in changes], name="column", tupleize_cols=False)
-        labels = [(contrast.reference, contrast.value) for _, contrast in changes]
-        table = pd.DataFrame(labels, names, ["reference", "value"], dtype=object)
-        with np.errstate(over="ignore"):
-            limits = {"lower": np.exp(estimate - margin), "upper": np.exp(estimate + margin)}
-            table = table.assign(hazard_ratio=np.exp(estimate), **limits)
-        return table.assign(log_ratio=estimate, standard_error=error)
+            variance = np.sum(change * direction, axis=0)
+            if (
+                self.robust is not None
+            ):  # The subjects' scores take the place of what the model expects of them.
+                influence = z @ direction
+                variance += scatter(fit.point.scores(influence), self.outcome, self.robust)
+                variance -= np.sum(influence * fit.point.curvature_times(influence), axis=0)
+            yield variance
 
-    def _change_in_columns(self, changes: list[tuple[int, Contrast]]) -> Floats:
-        before, after = inputs = np.zeros((2, len(changes), self.x.shape[1]))
-        for row, (start, contrast) in enumerate(changes):
-            inputs[:, row, start : start + contrast.inputs.shape[1]] = contrast.inputs
-        return (self.terms(after) - self.terms(before)).T
 
-    def _excess_variance(self, fit: PenalisedFit, influence: Floats) -> Floats:
-        """The variance of the subjects' scores, less what the model takes it to be."""
-        subject = self.outcome.subject
-        scores = sparse.csr_array((np.ones(len(subject)), (subject, np.arange(len(subject)))))
-        squares = (scores @ fit.point.scores(influence)) ** 2
-        if self.robust == "counts":
-            squares /= subject_weights(self.outcome)[:, None]
-        return squares.sum(axis=0) - np.sum(influence * fit.point.curvature_times(influence), axis=0)
+@dataclass(frozen=True, eq=False)
+class IntervalEvidence:
+    """From the full likelihood of intervals. `robust` is as in `PartialEvidence`."""
+
+    fit: IntervalCox
+    outcome: Outcome
+    robust: Weighting | None
+
+    def variances(self, place: int, changes: Iterable[Floats]) -> Iterator[Floats]:
+        columns = self.fit.coefficients.shape[1]
+        own = slice(place * columns, (place + 1) * columns)
+        for change in changes:
+            if self.robust is None:
+                yield np.sum(change * (self.fit.covariance[own, own] @ change), axis=0)
+            else:
+                scores = self.outcome.weight[:, None] * self.fit.influence[:, own] @ change
+                yield scatter(scores, self.outcome, self.robust)
+
+
+def scatter(scores: Floats, outcome: Outcome, weighting: Weighting) -> Floats:
+    """The variance of the sum of the rows' weighted scores, if subjects are independent."""
+    subject = outcome.subject
+    by_subject = sparse.csr_array((np.ones(len(subject)), (subject, np.arange(len(subject)))))
+    squares = (by_subject @ scores) ** 2
+    return (squares / subject_weights(outcome)[:, None] if weighting == "counts" else squares).sum(axis=0)
+
+
+def _change_in_columns(terms: Terms, width: int, changes: list[tuple[int, Contrast]]) -> Floats:
+    before, after = inputs = np.zeros((2, len(changes), width))
+    for row, (start, contrast) in enumerate(changes):
+        inputs[:, row, start : start + contrast.inputs.shape[1]] = contrast.inputs
+    return (terms(after) - terms(before)).T

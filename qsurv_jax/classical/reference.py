@@ -8,15 +8,12 @@ from typing import Any, ClassVar, cast
 import numpy as np
 import pandas as pd
 
-from qsurv_jax._base.arrays import Floats
 from qsurv_jax._base.errors import InputError, TrainingWarning, check_choice
 from qsurv_jax._base.outcome import Outcome, reweighted
 from qsurv_jax._base.weighting import evidence_weights
-from qsurv_jax.classical.baseline import baseline_knots, piece_sums, product_limit_mass
-from qsurv_jax.classical.linear_cox import RIDGE, fit_cox
-from qsurv_jax.classical.partial_likelihood import PartialLikelihood
-from qsurv_jax.classical.penalised_cox import PenalisedFit, fit_penalised, left_out_risks
-from qsurv_jax.classical.ratios import Contrast, Evidence, contrasts
+from qsurv_jax.classical import solutions
+from qsurv_jax.classical.ratios import Contrast, contrasts, ratio_table
+from qsurv_jax.classical.solutions import Solution
 from qsurv_jax.classical.terms import Terms
 from qsurv_jax.data.encoding.cohort import Cohort, scaled_outcome
 from qsurv_jax.data.encoding.encoder import Encoder
@@ -30,6 +27,8 @@ from qsurv_jax.models.curves import Curves
 from qsurv_jax.models.schema import Schema
 
 REFERENCES = ("penalised-cox", "cox", "kaplan-meier")
+OTHER_NAMES = ("turnbull", "mean-count")
+"""What Kaplan-Meier's curve becomes for `bounds`, and for `recurrent` events."""
 ROWS_A_BLOCK = 1024
 EVENTS_A_COEFFICIENT = 5
 """With fewer, an unpenalised Cox model overfits (Vittinghoff and McCulloch 2007)."""
@@ -46,11 +45,8 @@ class Reference(Predictor):
     uses_jax: ClassVar[bool] = False
 
     method: str
-    _knots: Floats
-    _baseline: Floats  # (pieces, causes), at `_centre`
-    _centre: Floats
-    _fits: tuple[PenalisedFit, ...]  # One a cause; Kaplan-Meier has none.
-    _evidence: Evidence
+    _solution: Solution
+    _terms: Terms
     _contrasts: list[tuple[int, Contrast]]
 
     def __repr__(self) -> str:
@@ -72,22 +68,26 @@ class Reference(Predictor):
         >>> qs.fit_reference(qs.simulate("crossing", 300)).hazard_ratios()["value"].tolist()
         ['one more']
         """
-        if not self._contrasts:
+        evidence = self._solution.evidence
+        if evidence is None or not self._contrasts:
             raise InputError("Hazard ratios need a Cox model with at least one covariate.")
         if not 0 < level < 1:
             raise InputError(f"`level` must be between 0 and 1, as in 0.95, not {level!r}.")
-        tables = [self._evidence.table(fit, self._contrasts, level) for fit in self._fits]
+        tables = [
+            ratio_table(own, place, self._terms, evidence, self._contrasts, level)
+            for place, own in enumerate(self._solution.coefficients)
+        ]
         return pd.concat(tables, keys=self.causes, names=["cause"]) if self.causes else tables[0]
 
     def piecewise(self, frame: pd.DataFrame) -> Iterator[Curves]:
         x = self.schema.encoder.transform(frame)
-        coefficients = np.array([fit.coefficients for fit in self._fits] or np.zeros((1, 0)))
+        knots, baseline, centre, coefficients, _ = self._solution
         for start in range(0, len(x), ROWS_A_BLOCK):
-            z = self._evidence.terms(x[start : start + ROWS_A_BLOCK]) - self._centre
+            z = self._terms(x[start : start + ROWS_A_BLOCK]) - centre
             # Unlike BLAS, einsum rounds a row the same anywhere, so equal rows tie.
             score = np.einsum("cj,ij->ci", coefficients, z)
-            mass = self._baseline[..., None] * np.exp(np.minimum(score, 100))
-            yield Curves(self._knots, mass, np.zeros_like(mass))
+            mass = baseline[..., None] * np.exp(np.minimum(score, 100))
+            yield Curves(knots, mass, np.zeros_like(mass))
 
 
 def fit_reference(
@@ -102,7 +102,9 @@ def fit_reference(
 ) -> Reference:
     """Fit a Cox model or Kaplan-Meier's curve. It predicts and evaluates as a `Model` does.
 
-    With `causes` Cox is cause-specific, and Kaplan-Meier becomes Aalen-Johansen. The curves are joined up
+    With `causes` Cox is cause-specific, and Kaplan-Meier becomes Aalen-Johansen. With `bounds` it becomes
+    Turnbull's curve, and Cox is fitted by the full likelihood. For `recurrent` events it becomes the mean
+    cumulative count, and Cox is Andersen and Gill's model. The curves are joined up
     between event times, about 500 of them if there are more.
 
     Args:
@@ -111,7 +113,8 @@ def fit_reference(
             each number, and penalties chosen by the marginal likelihood. `kaplan-meier` has no covariates.
         keywords: Those of `fit` that say how the table is read, such as `entry`, `causes` and `where`.
     """
-    check_choice("reference method", method, REFERENCES)
+    check_choice("reference method", method, (*REFERENCES, *OTHER_NAMES))
+    method = "kaplan-meier" if method in OTHER_NAMES else method
     for name in keywords:
         check_choice("keyword", name, TableKeywords.__annotations__)
     named = {"frame": frame, "time": time, "event": event, "features": features}
@@ -122,39 +125,24 @@ def fit_reference(
     x, max_time = encoder.transform(cohort.frames[0]), float(cohort.outcome.time.max())
     weight = evidence_weights(cohort.outcome, cohort.weighting)
     scaled = reweighted(scaled_outcome(cohort.outcome, max_time), weight)
-    knots, terms = baseline_knots(scaled), Terms.fit(encoder, x, weight, splines=penalised)
-    z = terms(x)
-    centre = np.average(z, axis=0, weights=weight)
-    z -= centre
+    terms, columns = Terms.fit(encoder, x, weight, splines=penalised), cohort.columns
 
-    causes = range(1, cohort.causes + 1)
-    fits: list[PenalisedFit] = []
     if method == "kaplan-meier":
-        warn_if_emptied(LifeTable(cohort.outcome))
-        baseline = product_limit_mass(scaled, knots, cohort.causes)
+        if scaled.is_exact and not columns.recurrent:
+            warn_if_emptied(LifeTable(cohort.outcome))
+        solution = solutions.marginal(
+            scaled, cohort.causes, columns.terminal_causes if columns.recurrent else None
+        )
     else:
-        if penalised:
-            likelihoods = (PartialLikelihood(scaled, scaled.event == cause, efron=True) for cause in causes)
-            fits = [fit_penalised(z, terms, likelihood) for likelihood in likelihoods]
-            points = [fit.point.likelihood.at(left_out_risks(fit, z)) for fit in fits]
-        else:
+        if not penalised:
             _warn_if_few_events(encoder, scaled, cohort)
-            fits = [_unpenalised(z, scaled, cause) for cause in causes]
-            points = [fit.point for fit in fits]
-        steps = [(point.likelihood.times, np.exp(np.minimum(point.log_jumps, 500))) for point in points]
-        baseline = np.column_stack([piece_sums(*each, knots) for each in steps])
-
-    grouped = cohort.is_grouped or cohort.columns.weight is not None
-    evidence = Evidence(x, terms, scaled, cohort.weighting if grouped else None)
-    shared = Schema(cohort.columns, encoder, reading=cohort.reading), cohort.follow_up, max_time
-    changes = list(_contrasts(encoder, cohort, penalised))
-    return Reference(*shared, method, knots, baseline, centre, tuple(fits), evidence, changes)
-
-
-def _unpenalised(z: Floats, outcome: Outcome, cause: int) -> PenalisedFit:
-    coefficients = fit_cox(z, outcome, cause=cause).coefficients
-    point = PartialLikelihood(outcome, outcome.event == cause).at(z @ coefficients)
-    return PenalisedFit(coefficients, 1 / RIDGE / np.maximum(z.var(axis=0), 1e-12), point)
+        robust = cohort.weighting if cohort.is_grouped or columns.weight is not None else None
+        solution = solutions.cox(x, terms, scaled, cohort.causes, robust, penalised=penalised)
+    schema, changes = (
+        Schema(columns, encoder, reading=cohort.reading),
+        list(_contrasts(encoder, cohort, penalised)),
+    )
+    return Reference(schema, cohort.follow_up, max_time, method, solution, terms, changes)
 
 
 def _warn_if_few_events(encoder: Encoder, outcome: Outcome, cohort: Cohort) -> None:

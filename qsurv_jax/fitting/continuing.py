@@ -25,7 +25,7 @@ OF_HEAD = (
     *("anchor", "conditioning", "rank", "cosines", "warp", "link", "baseline", "bins", "components"),
     *("time_width", "time_activation", "time_embedding", "time_points"),
 )
-CODING = ("event_value", "censored_value", "causes")
+CODING = ("event_value", "censored_value", "causes", "terminal")
 
 
 def continued_call(call: FitCall, model: Model) -> FitCall:
@@ -96,7 +96,13 @@ def _outcome_keywords(keywords: dict[str, Any], model: Model) -> dict[str, Any]:
     present = {fold(name) for name in as_frame(keywords["frame"]).columns}
     earlier = {name: value for name, value in vars(model.schema.columns).items() if name in KEYWORDS}
     found = {name: keywords.get(name, name) for name in ("time", "event")}
-    found |= {name: earlier[name] for name, column in found.items() if column == name and name not in present}
+    bounds = keywords.get("bounds", earlier["bounds"])
+    if bounds is not None and "bounds" not in keywords and not set(map(fold, bounds)) <= present:
+        bounds = None
+    if bounds is None or bounds == earlier["bounds"]:
+        unnamed = [name for name, column in found.items() if column == name and name not in present]
+        found |= {name: earlier[name] for name in unnamed}
+    earlier["bounds"] = bounds
     if fold(found["event"]) != fold(earlier["event"]) or keywords.keys() & CODING:
         earlier |= dict.fromkeys(CODING)
     if fold(found["time"]) != fold(earlier["time"]):

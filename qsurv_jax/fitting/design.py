@@ -5,17 +5,21 @@ from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import jax
+import numpy as np
 
 from qsurv_jax._base.errors import InputError
 from qsurv_jax._base.identity import steady
+from qsurv_jax._base.outcome import Outcome
 from qsurv_jax.config.presets import Size, choose_settings
 from qsurv_jax.config.settings import SETTING_NAMES, Settings
 from qsurv_jax.data.encoding.cohort import Cohort
+from qsurv_jax.fitting.coarse_times import Coarseness
 from qsurv_jax.fitting.options import FitCall
 from qsurv_jax.inputs import choice
 from qsurv_jax.inputs.column import InputColumn
 from qsurv_jax.inputs.image_column import ImageColumn
 from qsurv_jax.methods import METHODS, Method, given
+from qsurv_jax.methods.anchored import AnchoredQSurv
 from qsurv_jax.methods.architecture import build_method
 from qsurv_jax.models.neural import Model
 from qsurv_jax.models.own_code import OwnCode, describe_all
@@ -77,8 +81,22 @@ def method_for(call: FitCall, settings: Settings, cohort: Cohort) -> Method:
         method = given.for_causes(asked, cohort.causes)
     else:
         method = build_method(settings, cohort.causes)
-    for keyword in ("entry", "weight", "causes"):
-        if getattr(cohort.columns, keyword) is not None and keyword not in method.supports:
-            able = ", ".join(repr(other) for other, kind in METHODS.items() if keyword in kind.supports)
+    for keyword in ("entry", "weight", "causes", "bounds", "resolution"):
+        asked_for = getattr(cohort.columns, keyword) is not None and not (
+            keyword == "resolution" and cohort.columns.resolution == 0
+        )
+        enough = {keyword, "bounds"} if keyword == "resolution" else {keyword}
+        if asked_for and not enough & method.supports:
+            able = ", ".join(repr(other) for other, kind in METHODS.items() if enough & kind.supports)
             raise InputError(f"Method {settings.method!r} does not support `{keyword}`. These do: {able}.")
     return method
+
+
+def coarseness_for(method: Method, preset: str, cohort: Cohort, outcome: Outcome) -> Coarseness:
+    """Only the default preset looks for a grid, and only an anchored hazard can follow a heap."""
+    resolution = cohort.columns.resolution
+    looks = preset == "default" and not cohort.columns.recurrent
+    if "bounds" not in method.supports or (resolution is None and not looks):
+        return Coarseness(outcome)
+    sizes = outcome.weight if cohort.weighting == "counts" else np.ones(len(outcome))
+    return Coarseness.of(outcome, sizes, resolution, heaps=isinstance(method, AnchoredQSurv))

@@ -6,6 +6,7 @@ from typing import Unpack
 import jax
 import pandas as pd
 
+from qsurv_jax._base.forks import refuse_forked_worker
 from qsurv_jax.fitting.options import FitKeywords, checked, with_keywords
 from qsurv_jax.fitting.preparation import Preparation
 from qsurv_jax.models.neural import Model
@@ -53,6 +54,7 @@ def fit_many(calls: Iterable[Mapping[str, object]], *, progress: bool = True) ->
         calls: The keywords of each call, `frame` among them.
         progress: Whether to show one progress bar for all.
     """
+    refuse_forked_worker()
     models: list[Model] = []
     with jax.enable_x64(False):  # Networks train in 32 bits, whatever the user's own JAX code does.
         for preparations in _within_memory(calls, progress):

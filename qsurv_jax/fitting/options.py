@@ -68,6 +68,7 @@ class FitCall(FitKeywords, total=False):
 
 
 GROUPS = (TableKeywords, InputKeywords, TrainingKeywords, SettingKeywords)
+OF_ADAMW = {"learning_rate", "weight_decay", "schedule"}
 KEYWORDS = tuple(FitCall.__annotations__)
 DEFAULTS = {"method": "qsurv", "preset": "default", "seed": 0, "frozen": False, "categorical": ()}
 
@@ -103,7 +104,7 @@ def _check_training(given: Mapping[str, object]) -> None:
             raise InputError(
                 f"`optimizer` must be one of Optax's, as in `optax.adam(1e-3)`; got {given['optimizer']!r}."
             )
-        for name in sorted(given.keys() & {"learning_rate", "weight_decay", "schedule"}):
+        for name in sorted(given.keys() & OF_ADAMW):
             raise InputError(f"`{name}` is for the built-in AdamW. An `optimizer` brings its own.")
 
 

@@ -21,7 +21,7 @@ from qsurv_jax.data.encoding.cohort import Cohort, fingerprints
 from qsurv_jax.data.encoding.encoder import Encoder
 from qsurv_jax.fitting import continuing
 from qsurv_jax.fitting.anchoring.fitting import AnchorFit
-from qsurv_jax.fitting.design import Source, method_for, settings_for
+from qsurv_jax.fitting.design import Source, coarseness_for, method_for, settings_for
 from qsurv_jax.fitting.options import FitCall
 from qsurv_jax.fitting.rows import Encoded, TrainingRows, censored_at, check_time_scale
 from qsurv_jax.fitting.starting import frozen_backbone, starting_variables
@@ -57,12 +57,14 @@ class Preparation:
         embedded_once = call.get("frozen", False) if earlier is None else earlier.parts.frozen is not None
         self._streamed = source.inputs is not None and not embedded_once
 
-        origins, outcome, self._max_time = self._subjects()
+        origins, outcome = self._subjects()
         frozen = source.inputs is not None and embedded_once
         settings = settings_for(
             call, self._preset, source.size(len(outcome), len(cohort.covariates()), frozen=frozen)
         )
         method = method_for(call, settings, cohort)
+        self._max_time = float(outcome.time.max()) if earlier is None else earlier.max_time
+        self._times = coarseness_for(method, self._preset, cohort, outcome).scaled(self._max_time)
         causes = cohort.columns.causes or ()
         self._continues = earlier is not None and continuing.keeps_head(earlier, settings, method, causes)
         encoder = cohort.fit_encoder(settings.scaling) if earlier is None else earlier.schema.encoder
@@ -71,7 +73,7 @@ class Preparation:
         self._frozen, encoded = frozen_backbone(
             call, source, encoded, len(cohort.frames[0]), self._preset, earlier
         )
-        self._rows = TrainingRows.of(cohort, encoded, origins, outcome, self._max_time)
+        self._rows = TrainingRows.of(cohort, encoded, origins, self._times.outcome, self._max_time)
         self.run = self._plan(settings, method)
         self._follow_up = (
             cohort.follow_up if earlier is None else censored_at(cohort.follow_up, self._max_time)[1]
@@ -92,19 +94,21 @@ class Preparation:
         )
         return Model(self._schema, self._follow_up, self._max_time, run.settings, parts)
 
-    def _subjects(self) -> tuple[NDArray[np.intp], Outcome, float]:
-        """The rows to train on: the cohort's row that each comes from, their outcome, and the time scale."""
+    def _subjects(self) -> tuple[NDArray[np.intp], Outcome]:
+        """The rows to train on: the cohort's row that each comes from, and their outcome."""
         cohort = self._cohort
         origins, outcome = np.arange(len(cohort.outcome)), cohort.outcome
+        if self._first_release and cohort.columns.subject is None:  # It split rows that repeat.
+            outcome = replace(outcome, subject=origins)
         as_before = self._first_release or self._preset == "default-0.1"
         # A member must hold out some of the subjects that a row counts, not all of them or none.
         if self._source.inputs is None and not as_before and cohort.is_tally(cohort.covariates()):
             origins, outcome = expand_counts(outcome, MOST_COPIES)
         if self._earlier is None:
-            return origins, outcome, float(outcome.time.max())
+            return origins, outcome
         check_time_scale(cohort.outcome, self._earlier.max_time)
         begun, outcome = censored_at(outcome, self._earlier.max_time)
-        return origins[begun], outcome, self._earlier.max_time
+        return origins[begun], outcome
 
     def _encode(self, encoder: Encoder, progress: bool) -> Encoded:
         frames, inputs = self._cohort.frames, self._source.inputs
@@ -118,6 +122,7 @@ class Preparation:
     def _describe(self, encoder: Encoder, encoded: Encoded) -> Schema:
         cohort, earlier = self._cohort, self._earlier
         hashes, reading = np.unique(fingerprints(encoded.x, cohort.outcome, encoded.names)), cohort.reading
+        reading = f"{reading} {self._times.reading}".rstrip()
         if earlier is not None:
             hashes = np.union1d(hashes, earlier.schema.fingerprints)
             taken = "weights" if self._continues else "backbone, under a new head"
@@ -180,6 +185,7 @@ class Preparation:
             constants,
             members,
             self._cohort.causes,
+            self._times.heaps,
             continuing.earlier_anchor(earlier) if earlier else None,
         )
         return self._anchor_fit.constants

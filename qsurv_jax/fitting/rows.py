@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
@@ -11,11 +11,12 @@ from numpy.typing import NDArray
 from qsurv_jax._base.arrays import Mask
 from qsurv_jax._base.errors import DataWarning, InputError
 from qsurv_jax._base.outcome import Outcome, reweighted
-from qsurv_jax._base.weighting import evidence_weights
+from qsurv_jax._base.weighting import evidence_weights, subject_weights
 from qsurv_jax.data.encoding.cohort import Cohort, scaled_outcome
 from qsurv_jax.data.encoding.splits import assign_folds
 from qsurv_jax.inputs.column import Cells
 from qsurv_jax.methods.base import Method
+from qsurv_jax.metrics.life_table import LifeTable
 from qsurv_jax.networks.initialisation import Variables
 from qsurv_jax.training.run import Member
 
@@ -57,13 +58,16 @@ class TrainingRows:
         """`source` gives the cohort's row for each row of `outcome`."""
         scaled = scaled_outcome(outcome, max_time)
         order = _fixed_order(encoded, source, scaled)
+        evidence = evidence_weights(outcome, cohort.weighting)
+        if cohort.columns.recurrent:
+            evidence = evidence / _overdispersion(outcome)
         rows, scaled = source[order], scaled[order]
         return cls(
             encoded.x[rows],
             None if encoded.keys is None else encoded.keys[rows],
             [] if encoded.names is None else [encoded.names[row] for row in rows],
             scaled,
-            reweighted(scaled, evidence_weights(outcome, cohort.weighting)[order]),
+            reweighted(scaled, evidence[order]),
             rows >= len(cohort.frames[0]) if len(cohort.frames) > 1 else None,
         )
 
@@ -93,7 +97,14 @@ def censored_at(outcome: Outcome, end: float) -> tuple[Mask, Outcome]:
     """The rows that begin before `end`, and their outcome up to it."""
     begun = outcome.entry < end
     kept = outcome[begun]
-    return begun, replace(kept, time=np.minimum(kept.time, end), event=kept.event * (kept.time <= end))
+    time = np.minimum(kept.time, end)
+    if np.any((kept.left < end) & (end < kept.time)):
+        raise InputError(
+            f"The model in `init` ends at {end:g}, inside the interval of an event here. Censor every "
+            "subject at their last visit before that time."
+        )
+    event = kept.event * (kept.time <= end)
+    return begun, Outcome(time, event, kept.entry, kept.weight, kept.subject, np.minimum(kept.left, time))
 
 
 def check_time_scale(outcome: Outcome, end: float) -> None:
@@ -113,10 +124,21 @@ def check_time_scale(outcome: Outcome, end: float) -> None:
     warnings.warn(f"{message} {advice}", DataWarning, stacklevel=6)
 
 
+def _overdispersion(outcome: Outcome) -> float:
+    """How much more subjects' counts vary than Poisson's. Their events hold that much less evidence."""
+    table = LifeTable(outcome)
+    totals = np.append(0, np.cumsum(table.hazard(outcome.event > 0)))
+    start, stop = (totals[np.searchsorted(table.times, at, "right")] for at in (outcome.entry, outcome.time))
+    residuals = np.bincount(outcome.subject, (outcome.event > 0) - (stop - start))
+    return max(float(subject_weights(outcome) @ residuals**2 / (outcome.weight @ (outcome.event > 0))), 1.0)
+
+
 def _fixed_order(encoded: Encoded, source: NDArray[np.intp], outcome: Outcome) -> NDArray[np.intp]:
     """By time, and then in one order whatever the table's, so that shuffling its rows changes nothing."""
     direction = np.random.default_rng(0).standard_normal((encoded.x.shape[1],), np.float32)
     # Unlike BLAS, einsum rounds a row the same anywhere.
     projection = np.einsum("ij,j->i", encoded.x, direction)[source]
     ties = [] if encoded.names is None else [np.array(encoded.names)[source]]
-    return np.lexsort((*ties, outcome.weight, outcome.entry, projection, outcome.event, outcome.time))
+    return np.lexsort(
+        (*ties, outcome.left, outcome.weight, outcome.entry, projection, outcome.event, outcome.time)
+    )

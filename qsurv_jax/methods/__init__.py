@@ -1,6 +1,6 @@
 """The eight methods. To add one, write a `Method` and give it a row in `METHODS`."""
 
-from qsurv_jax.methods.base import Batch, Method, Pieces
+from qsurv_jax.methods.base import Batch, IntervalBatch, Method, Pieces
 from qsurv_jax.methods.coxcc import CoxCC
 from qsurv_jax.methods.coxtime import CoxTime
 from qsurv_jax.methods.deephit import DeepHit
@@ -30,6 +30,7 @@ __all__ = [
     "CoxTime",
     "DeSurv",
     "DeepHit",
+    "IntervalBatch",
     "Method",
     "NnetSurvival",
     "Pieces",

@@ -10,8 +10,8 @@ from jaxtyping import Array, Float
 
 from qsurv_jax._base.arrays import Floats, Values
 from qsurv_jax._base.outcome import Outcome
-from qsurv_jax.functional.likelihood import exit_and_integral, row_nll
-from qsurv_jax.methods.base import Batch, Constants, Pieces
+from qsurv_jax.functional.likelihood import row_losses
+from qsurv_jax.methods.base import AnyBatch, Constants, Pieces
 from qsurv_jax.methods.clock import clock, even_clock_constants, smooth_knots
 from qsurv_jax.methods.continuous import clock_interval, piece_nodes, pieces_through
 from qsurv_jax.methods.qsurv import QSurv
@@ -47,11 +47,11 @@ class AnchoredQSurv(QSurv):
         # Noise pulls on a wave as the root of the number of events, so the penalty must too.
         return constants | {"sparsity": self.shrinkage * np.sqrt(len(events)) / len(outcome)}
 
-    def loss(self, output: TimeFunction, batch: Batch, constants: Constants) -> Array:
+    def loss(self, output: TimeFunction, batch: AnyBatch, constants: Constants) -> Array:
         at = partial(_log_hazard, output, constants)
-        return row_nll(*exit_and_integral(at, *clock_interval(batch, constants), self.nodes), batch.event)
+        return row_losses(at, *clock_interval(batch, constants), batch.event, self.nodes)
 
-    def penalty(self, output: TimeFunction, batch: Batch, constants: Constants) -> Array | float:
+    def penalty(self, output: TimeFunction, batch: AnyBatch, constants: Constants) -> Array | float:
         """A group lasso on how far the rows differ in each cosine. It silences noise, and spares a signal."""
         waves = output(jnp.asarray(cell_middles())) @ as_series(np.eye(CELLS))[:, 1 : PENALISED_WAVES + 1]
         share = batch.weight / jnp.sum(batch.weight)

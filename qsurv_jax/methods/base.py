@@ -24,6 +24,23 @@ class Batch(NamedTuple):
     entry: Float[Array, "n"]
     weight: Float[Array, "n"]
 
+    @property
+    def left(self) -> Float[Array, "n"] | None:
+        return None
+
+
+class IntervalBatch(NamedTuple):
+    """A `Batch` for a method that supports `bounds`. An event with `left < time` lies in (left, time]."""
+
+    time: Float[Array, "n"]
+    event: Float[Array, "n"]
+    entry: Float[Array, "n"]
+    weight: Float[Array, "n"]
+    left: Float[Array, "n"]
+
+
+AnyBatch = Batch | IntervalBatch
+
 
 class Pieces(NamedTuple):
     """A hazard that is linear between knots.
@@ -47,7 +64,8 @@ class Method(ABC, Generic[Output]):
     case_control: ClassVar[bool] = False
     """Whether a batch is of events, the network's rows being each case followed by its control."""
     supports: ClassVar[frozenset[str]] = frozenset()
-    """Which of `entry`, `weight` and `causes` the loss respects."""
+    """Which of `entry`, `weight`, `causes` and `bounds` the loss respects. With `resolution` in place of
+    `bounds`, its hazard is in steps that already put an event before its recorded time."""
     refitted: ClassVar[frozenset[str]] = frozenset()
     """The constants that a continued fit derives afresh. The rest give the output its meaning."""
 
@@ -61,14 +79,14 @@ class Method(ABC, Generic[Output]):
         """Derive the constants from outcomes whose time is scaled to [0, 1]."""
 
     @abstractmethod
-    def loss(self, output: Output, batch: Batch, constants: Constants) -> Float[Array, "n"]:
+    def loss(self, output: Output, batch: AnyBatch, constants: Constants) -> Float[Array, "n"]:
         """Each row's loss, before its weight is applied."""
 
     @abstractmethod
     def pieces(self, output: Output, constants: Constants) -> Pieces:
         """Each row's hazard between `constants["knots"]`."""
 
-    def penalty(self, output: Output, batch: Batch, constants: Constants) -> Float[Array, "n"] | float:
+    def penalty(self, output: Output, batch: AnyBatch, constants: Constants) -> Float[Array, "n"] | float:
         """What training adds to each row's loss, and validation does not."""
         return 0.0
 

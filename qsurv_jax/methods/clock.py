@@ -8,7 +8,7 @@ from types import ModuleType
 
 import jax.numpy as jnp
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from qsurv_jax._base.arrays import Values
 from qsurv_jax._base.outcome import Outcome
@@ -70,7 +70,10 @@ def log_pace(times: Values, constants: Constants, xp: ModuleType = jnp) -> Value
     return xp.log(bend / xp.log1p(bend)) - xp.log1p(bend * times)
 
 
-def smooth_knots(constants: Constants) -> NDArray[np.float64]:
-    """Knots in scaled time that are densest near zero, where hazards change fastest."""
-    knots = time_at(np.linspace(0, 1, PIECES + 1) ** 1.5, constants)
-    return knots / knots[-1]
+def smooth_knots(constants: Constants, through: ArrayLike = ()) -> NDArray[np.float64]:
+    """Knots in scaled time that are densest near zero, where hazards change fastest; and those `through`."""
+    fixed = np.setdiff1d(through, [0, 1])
+    knots = time_at(np.linspace(0, 1, PIECES + 1 - len(fixed)) ** 1.5, constants)
+    knots /= knots[-1]
+    # In 32 bits, as they will be stored, so that no piece is left with no width.
+    return np.union1d(knots.astype(np.float32), fixed) if len(fixed) else knots

@@ -6,7 +6,7 @@ from jaxtyping import Array, Float
 
 from qsurv_jax._base.outcome import Outcome
 from qsurv_jax.functional.quadrature import gauss_legendre, node_times
-from qsurv_jax.methods.base import Batch, Constants, Pieces
+from qsurv_jax.methods.base import AnyBatch, Constants, Pieces
 from qsurv_jax.methods.clock import clock, clock_constants, log_pace, smooth_knots
 from qsurv_jax.networks.heads import TimeFunction
 from qsurv_jax.networks.links import log_link
@@ -21,9 +21,10 @@ def hazard_constants(outcome: Outcome, warp: bool, causes: int = 1) -> Constants
     return constants | {"knots": smooth_knots(constants), "log_rate": np.log(events / exposure)}
 
 
-def clock_interval(batch: Batch, constants: Constants) -> tuple[Array, Array]:
-    """Each row's entry and exit on the clock. The change of variable adds only a constant to a loss."""
-    return clock(batch.entry, constants), clock(batch.time, constants)
+def clock_interval(batch: AnyBatch, constants: Constants) -> tuple[Array, Array | None, Array]:
+    """Each row's entry, left end and exit on the clock. The change of variable adds a constant to a loss."""
+    left = None if batch.left is None else clock(batch.left, constants)
+    return clock(batch.entry, constants), left, clock(batch.time, constants)
 
 
 def log_hazard(

@@ -10,7 +10,7 @@ from jaxtyping import Array, Float, PyTree
 from numpy.typing import NDArray
 
 from qsurv_jax._base.outcome import Outcome
-from qsurv_jax.methods.base import Batch, Constants, Method, Pieces, event_knots
+from qsurv_jax.methods.base import AnyBatch, Constants, Method, Pieces, event_knots
 
 PIECES = 512
 LARGEST_SCORE = 40.0
@@ -22,6 +22,7 @@ class CoxCC(Method[PyTree]):
     """`softplus(g(control) - g(case))`, then Breslow's baseline, joined linearly between event times."""
 
     case_control = True
+    supports = frozenset({"resolution"})
     refitted = frozenset({"knots", "baseline"})
 
     def score(
@@ -33,7 +34,7 @@ class CoxCC(Method[PyTree]):
     def constants(self, outcome: Outcome) -> Constants:
         return {"knots": event_knots(outcome, PIECES, end_at_last_event=True), "baseline": np.ones(PIECES)}
 
-    def loss(self, output: PyTree, batch: Batch, constants: Constants) -> Array:
+    def loss(self, output: PyTree, batch: AnyBatch, constants: Constants) -> Array:
         case, control = self.score(output, jnp.repeat(batch.time, 2)[:, None], constants).reshape(-1, 2).T
         return jax.nn.softplus(control - case)
 

@@ -9,7 +9,7 @@ from jax.scipy.special import logsumexp
 from jaxtyping import Array, Float
 
 from qsurv_jax._base.outcome import Outcome
-from qsurv_jax.methods.base import Batch, Constants, Method, Pieces
+from qsurv_jax.methods.base import AnyBatch, Constants, Method, Pieces
 from qsurv_jax.methods.discrete import last_bin, life_table
 
 NEVER = -1e4
@@ -24,6 +24,8 @@ class DeepHit(Method[Array]):
     alpha: float = 0.2
     sigma: float = 0.1
 
+    supports = frozenset({"resolution"})
+
     @property
     def outputs(self) -> int:
         return self.bins
@@ -35,7 +37,7 @@ class DeepHit(Method[Array]):
         log_mass = np.log(chance) + np.concatenate([[0], survived[:-1]])
         return {"knots": knots, "offset": np.where(used, log_mass - survived[-1], NEVER)}
 
-    def loss(self, output: Array, batch: Batch, constants: Constants) -> Array:
+    def loss(self, output: Array, batch: AnyBatch, constants: Constants) -> Array:
         log_mass = _log_mass(output, constants)
         bins, last = jnp.arange(self.bins + 1), last_bin(batch.time, batch.event, constants["knots"])[:, None]
         died, real = batch.event[:, None] > 0, batch.weight > 0

@@ -9,12 +9,15 @@ from jax.scipy.special import log_ndtr, logsumexp
 from jaxtyping import Array, Float
 
 from qsurv_jax._base.outcome import Outcome
-from qsurv_jax.methods.base import Batch, Constants, Method, Pieces
+from qsurv_jax.functional.likelihood import interval_nll
+from qsurv_jax.methods.base import AnyBatch, Constants, Method, Pieces
 from qsurv_jax.methods.clock import clock_constants, smooth_knots
 from qsurv_jax.methods.continuous import piece_nodes, tilt_through
 
 NARROWEST = 0.02
 """The smallest standard deviation. Without one, a component on tied times has unbounded likelihood."""
+NARROW = 0.01
+"""Over an interval under this share of its time, a difference of survivals would lose its digits."""
 
 
 @dataclass(frozen=True)
@@ -23,7 +26,7 @@ class MDN(Method[Array]):
 
     components: int = 5
 
-    supports = frozenset({"weight"})
+    supports = frozenset({"weight", "bounds"})
 
     @property
     def outputs(self) -> int:
@@ -38,10 +41,21 @@ class MDN(Method[Array]):
             "earliest": np.min(outcome.time[outcome.time > 0]) / 2,
         }
 
-    def loss(self, output: Array, batch: Batch, constants: Constants) -> Array:
+    def loss(self, output: Array, batch: AnyBatch, constants: Constants) -> Array:
         times = jnp.maximum(batch.time, constants["earliest"])[:, None]
         log_density, log_survival = _distribution(output, times, constants)
-        return -jnp.where(batch.event > 0, log_density[:, 0], log_survival[:, 0])
+        exact = -jnp.where(batch.event > 0, log_density[:, 0], log_survival[:, 0])
+        if batch.left is None:
+            return exact
+        width = batch.time - batch.left
+        # Survival at zero is one, where the formula has no value. Other rows ignore what is read there.
+        points = jnp.stack([batch.left, batch.time - width / 2, batch.time], axis=1)
+        log_density, log_survival = _distribution(output, jnp.where(points > 0, points, 1), constants, True)
+        before = -jnp.where(batch.left > 0, log_survival[:, 0], 0)
+        within = -log_survival[:, 2] - before
+        by_midpoint = width * jnp.exp(log_density[:, 1] - log_survival[:, 1])
+        narrow = width < NARROW * batch.time
+        return jnp.where(width > 0, interval_nll(before, jnp.where(narrow, by_midpoint, within)), exact)
 
     def pieces(self, output: Array, constants: Constants) -> Pieces:
         log_survival = _distribution(output, constants["knots"][1:], constants, precise=True)[1]

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array
 
 from qsurv_jax._base.outcome import Outcome
-from qsurv_jax.methods.base import Batch, Constants, Method, Pieces
+from qsurv_jax.methods.base import AnyBatch, Constants, Method, Pieces
 from qsurv_jax.methods.discrete import last_bin, life_table
 
 
@@ -18,7 +18,7 @@ class NnetSurvival(Method[Array]):
 
     bins: int = 50
 
-    supports = frozenset({"weight"})
+    supports = frozenset({"weight", "resolution"})
 
     @property
     def outputs(self) -> int:
@@ -28,7 +28,7 @@ class NnetSurvival(Method[Array]):
         knots, chance = life_table(outcome, self.bins)
         return {"knots": knots, "offset": np.log(chance / (1 - chance))}
 
-    def loss(self, output: Array, batch: Batch, constants: Constants) -> Array:
+    def loss(self, output: Array, batch: AnyBatch, constants: Constants) -> Array:
         logits = output + constants["offset"]
         bins, last = jnp.arange(self.bins), last_bin(batch.time, batch.event, constants["knots"])[:, None]
         terms = jax.nn.softplus(logits) - (bins == last) * batch.event[:, None] * logits

@@ -10,8 +10,8 @@ from jaxtyping import Array
 from numpy.typing import NDArray
 
 from qsurv_jax._base.outcome import Outcome
-from qsurv_jax.functional.likelihood import exit_and_integral, row_nll
-from qsurv_jax.methods.base import Batch, Constants, Method, Pieces
+from qsurv_jax.functional.likelihood import row_losses
+from qsurv_jax.methods.base import AnyBatch, Constants, Method, Pieces
 from qsurv_jax.methods.baseline import refit_baseline
 from qsurv_jax.methods.continuous import clock_interval, hazard_constants, hazard_pieces, log_hazard
 from qsurv_jax.networks.heads import TimeFunction
@@ -32,7 +32,7 @@ class QSurv(Method[TimeFunction]):
     baseline: bool = False
 
     reads_time = True
-    supports = frozenset({"entry", "weight", "causes"})
+    supports = frozenset({"entry", "weight", "causes", "bounds"})
     refitted = frozenset({"prior", "baseline", "sparsity"})
 
     @property
@@ -48,11 +48,11 @@ class QSurv(Method[TimeFunction]):
             constants["baseline"] = np.zeros((2, self.causes, len(constants["knots"]) - 1))
         return constants
 
-    def loss(self, output: TimeFunction, batch: Batch, constants: Constants) -> Array:
+    def loss(self, output: TimeFunction, batch: AnyBatch, constants: Constants) -> Array:
         at = partial(log_hazard, output, constants, self.link)
-        return row_nll(*exit_and_integral(at, *clock_interval(batch, constants), self.nodes), batch.event)
+        return row_losses(at, *clock_interval(batch, constants), batch.event, self.nodes)
 
-    def penalty(self, output: TimeFunction, batch: Batch, constants: Constants) -> Array | float:
+    def penalty(self, output: TimeFunction, batch: AnyBatch, constants: Constants) -> Array | float:
         """Integrals over the clock of the output's squared curvature, and of its slope's squared departure
         from the batch's mean slope. Where few rows are at risk they continue the trend, in parallel."""
         if "prior" not in constants:
@@ -70,6 +70,6 @@ class QSurv(Method[TimeFunction]):
     def calibrate(
         self, constants: Constants, outcome: Outcome, masses: Iterable[NDArray[np.floating]]
     ) -> Constants:
-        if not self.baseline:
+        if not (self.baseline and outcome.is_exact):  # The refit counts the events in each piece.
             return constants
         return constants | {"baseline": refit_baseline(constants, outcome, masses)}

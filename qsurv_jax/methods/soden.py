@@ -6,8 +6,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
 from qsurv_jax._base.outcome import Outcome
-from qsurv_jax.functional.likelihood import row_nll
-from qsurv_jax.methods.base import Batch, Constants, Method, Pieces
+from qsurv_jax.functional.likelihood import interval_nll, row_nll
+from qsurv_jax.methods.base import AnyBatch, Constants, Method, Pieces
 from qsurv_jax.methods.continuous import clock_interval, hazard_constants, hazard_pieces, log_hazard
 from qsurv_jax.networks.heads import TimeFunction
 
@@ -22,28 +22,29 @@ class SODEN(Method[TimeFunction]):
     warp: bool = False
 
     reads_time = True
-    supports = frozenset({"entry", "weight"})
+    supports = frozenset({"entry", "weight", "bounds"})
 
     def constants(self, outcome: Outcome) -> Constants:
         return hazard_constants(outcome, self.warp)
 
-    def loss(self, output: TimeFunction, batch: Batch, constants: Constants) -> Array:
+    def loss(self, output: TimeFunction, batch: AnyBatch, constants: Constants) -> Array:
         import diffrax  # Slow to import, and only this method needs it.
 
         def slope(share: PyTree, _: Array, args: PyTree) -> Array:
-            output, constants, entry, span = args
-            times = (entry + share * span)[:, None]
-            return span[:, None] * jnp.exp(log_hazard(output, constants, self.link, times)[..., 0])
+            output, constants, start, span = args
+            return span * jnp.exp(log_hazard(output, constants, self.link, start + share * span)[:, 0])
 
-        entry, time = clock_interval(batch, constants)
+        entry, left, time = clock_interval(batch, constants)
+        # One integral a row; or two, on either side of the left end.
+        edges = jnp.stack([entry, time] if left is None else [entry, left, time], axis=1)
         solution = diffrax.diffeqsolve(
             diffrax.ODETerm(slope),
             diffrax.Dopri5(),
             t0=0.0,
             t1=1.0,
             dt0=0.25,
-            y0=jnp.zeros_like(batch.time)[:, None],
-            args=(output, {"log_rate": constants["log_rate"]}, entry, time - entry),
+            y0=jnp.zeros_like(edges[:, 1:]),
+            args=(output, {"log_rate": constants["log_rate"]}, edges[:, :-1], jnp.diff(edges)),
             stepsize_controller=diffrax.PIDController(rtol=self.rtol, atol=self.atol),
             adjoint=diffrax.BacksolveAdjoint(),
             max_steps=256,
@@ -51,7 +52,9 @@ class SODEN(Method[TimeFunction]):
         )
         at_exit = log_hazard(output, constants, self.link, time[:, None])[..., 0]
         solved = solution.result == diffrax.RESULTS.successful
-        return row_nll(at_exit, jnp.where(solved, solution.ys[-1], jnp.inf), batch.event)
+        integrals = jnp.where(solved, solution.ys[-1], jnp.inf)
+        exact = row_nll(at_exit, integrals[:, :1], batch.event)
+        return exact if left is None else jnp.where(left < time, interval_nll(*integrals.T), exact)
 
     def pieces(self, output: TimeFunction, constants: Constants) -> Pieces:
         return hazard_pieces(output, constants, self.link)

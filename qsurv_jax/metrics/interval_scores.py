@@ -20,7 +20,7 @@ from qsurv_jax.metrics.arguments import (
     warn,
 )
 from qsurv_jax.metrics.discrimination import share_concordant
-from qsurv_jax.metrics.interval_curves import turnbull_support
+from qsurv_jax.metrics.interval_curves import Support, turnbull_support
 from qsurv_jax.metrics.rows import has_cause, starts
 
 LEAST_HAZARD = 1e-7
@@ -53,16 +53,7 @@ def log_likelihood(outcome: Outcome, predicted: ArrayLike, times: ArrayLike) -> 
         raise InputError(f"times must reach the outcome's last, {outcome.time.max():g}, not {knots[-1]:g}.")
     if np.ndim(predicted) == 3 and outcome.event.max() > mass.shape[1]:
         raise InputError(f"predicted has {mass.shape[1]} cause(s), but the outcome {outcome.event.max()}.")
-    row, widths = np.arange(len(outcome)), np.diff(knots)
-    total, own = mass.sum(axis=1), mass[row, np.clip(outcome.event - 1, 0, mass.shape[1] - 1)]
-
-    within = overlap(outcome.left, outcome.time, knots)
-    spent = within * total
-    chance = np.sum(np.exp(spent - np.cumsum(spent, axis=1)) * exprel(-spent) * within * own, axis=1)
-    piece = np.searchsorted(knots[1:-1], outcome.time)
-    at_exit = np.where(outcome.left < outcome.time, chance, own[row, piece] / widths[piece])
-    log_survival = -np.sum(overlap(outcome.entry, outcome.left, knots) * total, axis=1)
-    scores = log_survival + np.log(np.where(outcome.event > 0, np.maximum(at_exit, 1e-300), 1))
+    scores = row_log_likelihoods(outcome, knots, mass)
     if not (subjects := subject_weights(outcome).sum()):
         warn("log_likelihood is NaN: every weight is zero.")
         return np.nan
@@ -123,13 +114,17 @@ def observed_over_expected(
         whole_number("cause", cause, 1)
     at, values = one_time(horizon), numbers("predicted", predicted)
     values = probabilities("predicted", values[:, 0] if values.shape[1:] == (1,) else values, (len(outcome),))
+    return risk_ratio(outcome, turnbull_support(outcome), values, at, cause)
+
+
+def risk_ratio(outcome: Outcome, support: Support, values: Floats, at: Floats, cause: int | None) -> float:
+    """`observed_over_expected`, given Turnbull's estimate for these rows."""
     counted = (starts(outcome) < at) & (outcome.weight > 0)
     weight, entry = outcome.weight[counted], starts(outcome)[counted]
     expected = weight @ (values if cause else 1 - values)[counted]
     if expected <= 0 or at > outcome.time[outcome.weight > 0].max():
         warn(f"observed_over_expected is NaN: nobody is followed to time {at[0]:g}, or no risk is predicted.")
         return np.nan
-    support = turnbull_support(outcome)
     alive = 1 - support.incidence(entry)
     if alive.min() < 1e-9:
         warn("observed_over_expected is NaN: Turnbull's survival is zero before some rows enter.")
@@ -137,6 +132,20 @@ def observed_over_expected(
     return float(
         weight @ ((support.incidence(at, cause) - support.incidence(entry, cause)) / alive) / expected
     )
+
+
+def row_log_likelihoods(outcome: Outcome, knots: Floats, mass: Floats) -> Floats:
+    """Given each cause's integrated hazard between knots, as (rows, causes, pieces)."""
+    row, widths = np.arange(len(outcome)), np.diff(knots)
+    total, own = mass.sum(axis=1), mass[row, np.clip(outcome.event - 1, 0, mass.shape[1] - 1)]
+
+    within = overlap(outcome.left, outcome.time, knots)
+    spent = within * total
+    chance = np.sum(np.exp(spent - np.cumsum(spent, axis=1)) * exprel(-spent) * within * own, axis=1)
+    piece = np.searchsorted(knots[1:-1], outcome.time)
+    at_exit = np.where(outcome.left < outcome.time, chance, own[row, piece] / widths[piece])
+    log_survival = -np.sum(overlap(outcome.entry, outcome.left, knots) * total, axis=1)
+    return log_survival + np.log(np.where(outcome.event > 0, np.maximum(at_exit, 1e-300), 1))
 
 
 def overlap(start: Floats, stop: Floats, knots: Floats) -> Floats:

@@ -81,7 +81,7 @@ def count_squared_error(
     counted, died = _events("count_squared_error", outcome, cause, terminal)
     grid, (last, subjects) = time_grid(times), by_subject(outcome)
     refuse_positions(
-        outcome.entry != _previous_exit(outcome),
+        outcome.entry != previous_exit(outcome),
         "count_squared_error needs follow-up from time zero with no gaps (`observed_over_expected_counts` "
         "does not), so each entry must be zero or the subject's previous time",
     )
@@ -154,7 +154,7 @@ def _events(metric: str, outcome: Outcome, cause: int | None, terminal: Terminal
         whole_number("terminal", each, 1)
     died = np.isin(outcome.event, causes)
     refuse_positions(
-        outcome.entry < _previous_exit(outcome),
+        outcome.entry < previous_exit(outcome),
         "A subject's rows must not overlap, so entry must be no earlier than its previous time",
     )
     exits = by_subject(outcome)[1].time[outcome.subject]
@@ -162,7 +162,7 @@ def _events(metric: str, outcome: Outcome, cause: int | None, terminal: Terminal
     return has_cause(outcome, cause) & (~died if cause is None else True), died
 
 
-def _previous_exit(outcome: Outcome) -> Floats:
+def previous_exit(outcome: Outcome) -> Floats:
     """The time of the subject's row before each; zero for its first."""
     order = np.lexsort((outcome.time, outcome.subject))
     previous = np.zeros(len(outcome))

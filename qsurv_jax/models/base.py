@@ -8,7 +8,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
 from qsurv_jax._base.arrays import Floats
 from qsurv_jax._base.errors import DataWarning, InputError, check_choice
@@ -26,7 +26,7 @@ from qsurv_jax.models.entry import warn_if_before_entry
 from qsurv_jax.models.evaluation.scores import Protocol, Request, score
 from qsurv_jax.models.schema import Schema
 
-CURVES = ("survival", "hazard", "cumulative_hazard", "incidence")
+CURVES = ("survival", "hazard", "cumulative_hazard", "incidence", "mean_count")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -35,6 +35,8 @@ class Predictor(ABC):
 
     Past `max_time` the hazard stays at its last value. With competing risks, survival is freedom from every
     cause. `given` is one time or one a row: the curve is then conditional on no event up to it.
+
+    With recurrent events the hazard is their rate, and survival is freedom from the terminal causes.
 
     Attributes:
         outcome: Of the rows that were fitted.
@@ -77,37 +79,66 @@ class Predictor(ABC):
 
     def survival(self, frame: pd.DataFrame, times: ArrayLike, *, given: ArrayLike | None = None) -> Floats:
         """The chance of no event by each time."""
-        values = self.cumulative_hazard(frame, times, given=given)
+        at, since, ending = self._times(frame, times), self._given(frame, given), self._ending("survival")
+        values = collect(
+            self,
+            frame,
+            lambda curves, rows: all_causes(ending(curves).cumulative_hazard(at, since(rows))),
+            len(at),
+        )
         return np.exp(np.negative(values, out=values), out=values)
 
     def cumulative_hazard(
         self, frame: pd.DataFrame, times: ArrayLike, *, given: ArrayLike | None = None, cause: Any = None
     ) -> Floats:
-        """The integral of `hazard` up to each time."""
+        """The integral of `hazard` up to each time: for recurrent events, the count expected while alive."""
         at, since, pick = self._times(frame, times), self._given(frame, given), self._picker(cause)
         return collect(
-            self, frame, lambda curves, rows: pick(curves.cumulative_hazard(at, since(rows))), len(at)
+            self,
+            frame,
+            lambda curves, rows: all_causes(pick(curves).cumulative_hazard(at, since(rows))),
+            len(at),
         )
 
     def hazard(self, frame: pd.DataFrame, times: ArrayLike, *, cause: Any = None) -> Floats:
         """Events per unit of time among those still at risk: of one cause, or by default of any."""
         at, pick = self._times(frame, times), self._picker(cause)
         self._check_entered(at.min(initial=1) * self.max_time)
-        return collect(self, frame, lambda curves, _: pick(curves.hazard(at)) / self.max_time, len(at))
+        return collect(
+            self, frame, lambda curves, _: all_causes(pick(curves).hazard(at)) / self.max_time, len(at)
+        )
 
     def incidence(self, frame: pd.DataFrame, times: ArrayLike, *, given: ArrayLike | None = None) -> Floats:
         """The chance of each cause by each time, as (rows, causes, times). With survival they sum to one."""
         at, since = self._times(frame, times), self._given(frame, given)
+        self.schema.check_curve("incidence")
         shape = len(self.causes) or 1, len(at)
         return collect(self, frame, lambda curves, rows: curves.incidence(at, since(rows)), *shape)
+
+    def mean_count(
+        self, frame: pd.DataFrame, times: ArrayLike, *, given: ArrayLike | None = None, cause: Any = None
+    ) -> Floats:
+        """The mean number of recurrent events by each time, allowing for the terminal causes that end them.
+
+        With `given`, it is of the events after that time, among those who are alive then.
+        """
+        self.schema.check_curve("mean_count")
+        at, since, pick = self._times(frame, times), self._given(frame, given), self._picker(cause)
+        terminal = self.schema.columns.terminal_causes
+        return collect(
+            self,
+            frame,
+            lambda curves, rows: pick(curves).mean_count(curves.of_causes(terminal), at, since(rows)),
+            len(at),
+        )
 
     def quantile(self, frame: pd.DataFrame, probability: float, *, given: ArrayLike | None = None) -> Floats:
         """When each row's chance of an event reaches `probability`; infinity if not by `max_time`."""
         if np.ndim(probability) or not 0 < as_times("probability", probability)[0] < 1:
             raise InputError(f"`probability` must be one number between 0 and 1; got {probability!r}.")
-        since = self._given(frame, given)
+        since, ending = self._given(frame, given), self._ending("quantile")
         return self.max_time * collect(
-            self, frame, lambda curves, rows: curves.quantile(probability, since(rows))
+            self, frame, lambda curves, rows: ending(curves).quantile(probability, since(rows))
         )
 
     def median(self, frame: pd.DataFrame, *, given: ArrayLike | None = None) -> Floats:
@@ -120,7 +151,8 @@ class Predictor(ABC):
             raise InputError(f"`horizon` must be one time; got {horizon!r}.")
         end = as_times("horizon", horizon)[0] / self.max_time
         self._check_entered(0)
-        return self.max_time * collect(self, frame, lambda curves, _: curves.rmst(end))
+        ending = self._ending("rmst")
+        return self.max_time * collect(self, frame, lambda curves, _: ending(curves).rmst(end))
 
     def along_path(self, frame: pd.DataFrame, times: ArrayLike, curve: str = "survival") -> Floats:
         """A curve for each subject, in order of first appearance, as their covariates change.
@@ -130,9 +162,11 @@ class Predictor(ABC):
 
         Args:
             frame: Start/stop rows, with the `entry` and `subject` columns of the fit.
-            curve: `survival`, `hazard`, `cumulative_hazard` or `incidence`.
+            curve: `survival`, `hazard`, `cumulative_hazard`, `incidence` or `mean_count`. For recurrent
+                events, `survival` is of the terminal causes, and the others count recurrences.
         """
         check_choice("curve", curve, CURVES)
+        self.schema.check_curve(curve)
         frame = as_frame(frame)
         at = self._times(frame, times)
         entry, subject = self.schema.columns.read_intervals(frame)
@@ -144,8 +178,14 @@ class Predictor(ABC):
         first = np.diff(subject[order], prepend=-1) > 0
         stop = np.where(np.roll(first, -1), np.inf, np.roll(start, -1))
 
-        def gained(curves: Curves, rows: slice) -> Floats:
-            until = np.minimum(at, stop[:, rows])
+        pick = self._ending(curve) if curve == "survival" else self._picker(None)
+
+        def gained(every: Curves, rows: slice) -> Floats:
+            curves, until = pick(every), np.minimum(at, stop[:, rows])
+            if curve == "mean_count":
+                return curves.mean_count(
+                    every.of_causes(self.schema.columns.terminal_causes), until, start[:, rows]
+                )
             if curve == "hazard":
                 holds = (at <= stop[:, rows]) & (
                     (at > start[:, rows]) | (first[rows] & (at == start[:, rows]))
@@ -157,12 +197,12 @@ class Predictor(ABC):
 
         shape = (len(self.causes) or 1, len(at)) if curve == "incidence" else (len(at),)
         values = collect(self, frame, gained, *shape)
-        if curve == "incidence":
+        if curve in ("incidence", "mean_count"):
             # Reaching a row takes surviving the subject's earlier ones.
-            spent = np.roll(
-                hazard_between(self, frame, start[0], np.where(np.isinf(stop), start, stop)[0]), 1
-            )
-            values *= np.exp(-pd.Series(spent).groupby(subject[order]).cumsum().to_numpy())[:, None, None]
+            ends = np.where(np.isinf(stop), start, stop)[0]
+            spent = np.roll(hazard_between(self, frame, start[0], ends, self.schema.ending_causes), 1)
+            reached = np.exp(-pd.Series(spent).groupby(subject[order]).cumsum().to_numpy())
+            values = (values.T * reached).T
         total = np.add.reduceat(values, np.flatnonzero(first), axis=0)
         return np.exp(-total) if curve == "survival" else total
 
@@ -197,7 +237,8 @@ class Predictor(ABC):
         Returns:
             The `time`; `concordance`, `harrell_c`, `ibs` and `ibll` up to it; `auc`, `brier`,
             `scaled_brier`, `observed_expected`, `calibration_slope` and `ici` at it; and the p-value
-            `d_calibration`, which is of the whole follow-up.
+            `d_calibration`, which is of the whole follow-up. For `bounds` and `recurrent` outcomes, only the
+            scores that hold for them: `concordance`, `observed_expected`, `log_likelihood` and `count_error`.
         """
         request = Request(horizons, protocol, bootstrap, seed)
         model = with_where(with_weighting(self, weighting), frame, where)
@@ -228,9 +269,16 @@ class Predictor(ABC):
             raise InputError(f"`given` must be one time, or one for each of {rows} rows; got {values.size}.")
         return lambda rows: values if values.size == 1 else values[:, rows]
 
-    def _picker(self, cause: Any) -> Callable[[NDArray[Any]], NDArray[Any]]:
-        number = cause_number(self, cause)
-        return all_causes if number is None else lambda values: values[:, number - 1]
+    def _picker(self, cause: Any) -> Callable[[Curves], Curves]:
+        return _only(self.schema.hazard_causes(cause_number(self, cause)))
+
+    def _ending(self, curve: str) -> Callable[[Curves], Curves]:
+        self.schema.check_curve(curve)
+        return _only(self.schema.ending_causes)
+
+
+def _only(causes: list[int] | None) -> Callable[[Curves], Curves]:
+    return lambda curves: curves if causes is None else curves.of_causes(causes)
 
 
 def with_weighting(model: Predictor, weighting: Weighting | None) -> Predictor:

@@ -32,10 +32,13 @@ def collect(
     return values
 
 
-def hazard_between(model: Piecewise, frame: pd.DataFrame, start: Floats, stop: Floats) -> Floats:
-    """Each row's cumulative hazard over its own interval of scaled time."""
+def hazard_between(
+    model: Piecewise, frame: pd.DataFrame, start: Floats, stop: Floats, causes: list[int] | None = None
+) -> Floats:
+    """Each row's cumulative hazard over its own interval of scaled time: of some causes, or of all."""
 
     def gained(curves: Curves, rows: slice) -> Floats:
+        curves = curves if causes is None else curves.of_causes(causes)
         return all_causes(curves.cumulative_hazard(stop[None, rows], start[None, rows]))[0]
 
     return collect(model, frame, gained)

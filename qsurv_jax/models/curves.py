@@ -4,7 +4,9 @@ Every method hands over its hazard in this one form, on knots fixed at training.
 agrees with the hazard, and does not depend on which other times are asked for.
 """
 
-from typing import TypeVar
+from collections.abc import Sequence
+from copy import copy
+from typing import Self, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -32,7 +34,7 @@ class Curves:
         beyond = mass[used - 1 : used] * (1 + tilt[used - 1 : used]) / mass.dtype.type(self._width[used - 1])
         self._mass = np.concatenate([mass[:used], beyond])
         self._tilt = np.concatenate([tilt[:used], np.zeros_like(beyond)])
-        self._before = np.zeros(self._mass.shape)
+        self._before: NDArray[np.floating] = np.zeros(self._mass.shape)
         np.cumsum(mass[:used], axis=0, dtype=np.float64, out=self._before[1:])
 
     def __len__(self) -> int:
@@ -66,6 +68,24 @@ class Curves:
         piece = self._locate(times)[0]
         return _at(before, piece) + (_at(at_knots, piece) - at_times) * _at(portion, piece)
 
+    def of_causes(self, causes: Sequence[int]) -> Self:
+        """With these causes alone, which count from 1."""
+        chosen, places = copy(self), np.array(causes, int) - 1
+        chosen._mass, chosen._tilt, chosen._before = (
+            part[:, places] for part in (self._mass, self._tilt, self._before)
+        )
+        return chosen
+
+    def mean_count(self, terminal: Self, times: Floats, given: Floats | None = None) -> Floats:
+        """These causes' rate, integrated over the time in which no `terminal` one has happened."""
+        starts, piece = self._knots[:-1, None], self._locate(times)[0]
+        counts, deaths = (all_causes(each.cumulative_hazard(starts, given)) for each in (self, terminal))
+        before = np.zeros(counts.shape)
+        np.cumsum(np.diff(counts, axis=0) * _mean_survival(deaths[:-1], deaths[1:]), axis=0, out=before[1:])
+        count, death = (all_causes(each.cumulative_hazard(times, given)) for each in (self, terminal))
+        before, counts, deaths = (_at(each[:, None], piece)[:, 0] for each in (before, counts, deaths))
+        return before + (count - counts) * _mean_survival(deaths, death)
+
     def quantile(self, probability: float, given: Floats | None = None) -> Floats:
         """When each row's chance of any event reaches `probability`; infinity if not within follow-up."""
         target = np.full((1, len(self)), -np.log1p(-probability))
@@ -98,6 +118,12 @@ class Curves:
         piece = np.searchsorted(self._knots[1:-1], np.minimum(times, 2).astype(np.float32))
         share = (times - self._knots[piece]) / self._width[piece]
         return piece, np.clip(share, 0, np.where(piece == len(self._width) - 1, np.inf, 1))[:, None]
+
+
+def _mean_survival(start: Floats, stop: Floats) -> Floats:
+    """While a cumulative hazard rises steadily from `start` to `stop`."""
+    rise = np.maximum(stop - start, 1e-100)
+    return np.exp(-start) * -np.expm1(-rise) / rise
 
 
 def all_causes(values: NDArray[Precision]) -> NDArray[Precision]:

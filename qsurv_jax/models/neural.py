@@ -175,11 +175,12 @@ class Model(Predictor):
 
     def was_fitted_on(self, frame: pd.DataFrame) -> NDArray[np.bool_]:
         """Which rows have the covariates and outcome of a training or validation row."""
-        frame, schema = as_frame(frame), self.schema
-        hashes = fingerprints(
-            schema.encoder.transform(frame), schema.columns.read(frame), schema.names(frame)
-        )
-        return np.isin(hashes, schema.fingerprints)
+        schema = self.schema
+        rows, kept, *_ = schema.chosen(frame)
+        hashes = fingerprints(schema.encoder.transform(rows), schema.columns.read(rows), schema.names(rows))
+        seen = np.zeros(len(kept), bool)
+        seen[kept] = np.isin(hashes, schema.fingerprints)
+        return seen
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the model as one directory, atomically. It replaces only a model or an empty folder."""

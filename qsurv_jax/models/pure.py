@@ -10,6 +10,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Float, PyTree
 
 from qsurv_jax._base.errors import InputError
+from qsurv_jax._base.forks import refuse_forked_worker
 from qsurv_jax._base.precision import full_precision
 from qsurv_jax._base.trees import same_structure
 from qsurv_jax.data.encoding.times import as_times
@@ -19,6 +20,9 @@ from qsurv_jax.models.schema import Schema
 
 ROUNDING = 2.0**-22
 """Knots were rounded to 32 bits. A time within this share of one is on it."""
+
+Causes = tuple[int, ...] | None
+"""Counted from 1; None for all."""
 
 
 class Hazard(NamedTuple):
@@ -52,14 +56,32 @@ class Hazard(NamedTuple):
         within = share * (_at(self.mass, piece) + _at(self.tilted, piece) * (share - 1))
         return _at(_before(self.mass), piece) + within
 
+    def of_causes(self, causes: Causes) -> "Hazard":
+        if causes is None:
+            return self
+        places = np.array(causes, int) - 1
+        return self._replace(mass=self.mass[:, places], tilted=self.tilted[:, places])
+
+    def total(self, times: Float[Array, "#n t"], given: Array | None) -> Float[Array, "n 1 t"]:
+        return self.cumulative(times, given).sum(axis=1, keepdims=True)
+
+    def mean_count(
+        self, terminal: "Hazard", times: Float[Array, "#n t"], given: Array | None
+    ) -> Float[Array, "n 1 t"]:
+        counts, deaths = (each.total(self.starts[None], given) for each in (self, terminal))
+        rises = (jnp.diff(each, append=each[..., -1:]) for each in (counts, deaths))
+        piece = self.locate(times)[0]
+        before = _at(_before(_while_alive(deaths, *rises)), piece)
+        counts, deaths = _at(counts, piece), _at(deaths, piece)
+        return before + _while_alive(
+            deaths, self.total(times, given) - counts, terminal.total(times, given) - deaths
+        )
+
     def incidence(self, times: Float[Array, "#n t"], given: Array | None) -> Float[Array, "n causes t"]:
         total = self.mass.sum(axis=1, keepdims=True)
         # A floor whose square is still a number, as the gradient needs.
         portion = self.mass / jnp.maximum(total, 1e-18)
-        at_starts, at_times = (
-            jnp.exp(-self.cumulative(at, given).sum(axis=1, keepdims=True))
-            for at in (self.starts[None], times)
-        )
+        at_starts, at_times = (jnp.exp(-self.total(at, given)) for at in (self.starts[None], times))
         falls = -jnp.diff(at_starts, append=at_starts[..., -1:])
         piece = self.locate(times)[0]
         return _at(_before(falls * portion), piece) + (_at(at_starts, piece) - at_times) * _at(portion, piece)
@@ -76,6 +98,8 @@ def apply(
     cause: int | None,
 ) -> Array:
     """See `Model.apply`. `cause` counts from 1."""
+    refuse_forked_worker()
+    schema.check_curve(curve)
     x, one_row = _batched(schema, x)
     rows = jax.tree.leaves(x)[0].shape[0]
     at = _checked_times("times", times)
@@ -86,7 +110,10 @@ def apply(
         )
     if since is not None and (curve == "hazard" or since.shape[0] not in (1, rows)):
         raise InputError(f"`given` must be one time or one for each of {rows} rows, and not for the hazard.")
-    values = _curve(_hazard(parts, max_time, x), jnp.atleast_2d(at), since, curve, cause)
+    ending = None if schema.ending_causes is None else tuple(schema.ending_causes)
+    asked = schema.hazard_causes(cause)
+    causes = ending if curve == "survival" else None if asked is None else tuple(asked)
+    values = _curve(_hazard(parts, max_time, x), jnp.atleast_2d(at), since, curve, causes, ending)
     return values[0] if one_row else values
 
 
@@ -115,20 +142,29 @@ def _hazard(parts: Parts, max_time: float, x: PyTree) -> Hazard:
     )
 
 
-@partial(jax.jit, static_argnames=("curve", "cause"))
-def _curve(hazard: Hazard, times: Array, given: Array | None, curve: str, cause: int | None) -> Array:
-    if curve == "hazard":
-        values = hazard.rate(times)
+@partial(jax.jit, static_argnames=("curve", "causes", "ending"))
+def _curve(
+    hazard: Hazard, times: Array, given: Array | None, curve: str, causes: Causes, ending: Causes
+) -> Array:
+    chosen = hazard.of_causes(causes)
+    if curve == "incidence":
+        values = hazard.incidence(times, given)
+    elif curve == "mean_count":
+        values = chosen.mean_count(hazard.of_causes(ending), times, given)
     else:
-        values = (hazard.incidence if curve == "incidence" else hazard.cumulative)(times, given)
+        values = chosen.rate(times) if curve == "hazard" else chosen.cumulative(times, given)
     # A traced time cannot raise an error, so one that is not a time gives no number.
     valid = times >= 0 if given is None else (times >= 0) & (given >= 0)
     values = jnp.where(valid[:, None], values, jnp.nan)
-    if cause is not None:
-        return values[:, cause - 1]
     if curve == "incidence":
-        return values
+        return values if causes is None else values[:, causes[0] - 1]
     return jnp.exp(-values.sum(axis=1)) if curve == "survival" else values.sum(axis=1)
+
+
+def _while_alive(spent: Array, count: Array, deaths: Array) -> Array:
+    """What is left of a piece's `count`, given the terminal hazard `spent` before it and its own."""
+    large = jnp.maximum(deaths, 1e-3)
+    return count * jnp.exp(-spent) * jnp.where(deaths < 1e-3, 1 - deaths / 2, -jnp.expm1(-large) / large)
 
 
 def _batched(schema: Schema, x: PyTree) -> tuple[PyTree, bool]:

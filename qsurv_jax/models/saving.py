@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import flax.linen as nn
 
 from qsurv_jax._base.errors import InputError, TrainingWarning, first_few
+from qsurv_jax._base.forks import refuse_forked_worker
 from qsurv_jax._base.identity import differences
 from qsurv_jax._base.outcome import Outcome
 from qsurv_jax._base.storage import Tree, read_bundle, write_bundle
@@ -87,6 +88,7 @@ def write_model(path: str | os.PathLike[str], model: Contents) -> None:
 
 
 def read_model(path: str | os.PathLike[str], supplied: Supplied, *, strict: bool) -> Contents:
+    refuse_forked_worker()
     details, arrays = read_bundle(path, KIND, VERSION)
     _check_supplied(path, details, supplied)
     columns, encoder = (

@@ -33,6 +33,30 @@ class Schema:
     reading: str = ""
     fingerprints: NDArray[np.uint64] = field(default_factory=lambda: np.zeros(0, np.uint64))
 
+    @property
+    def ending_causes(self) -> list[int] | None:
+        """The causes that survival is freedom from; None for all."""
+        return self.columns.terminal_causes if self.columns.recurrent else None
+
+    def hazard_causes(self, cause: int | None) -> list[int] | None:
+        """The causes whose hazard is meant; None for all."""
+        if cause is not None:
+            return [cause]
+        return self.columns.counted_causes if self.columns.terminal else None
+
+    def check_curve(self, curve: str) -> None:
+        """Refuse a question that this kind of outcome does not answer."""
+        if curve == "mean_count" and not self.columns.recurrent:
+            raise InputError(
+                "`mean_count` is for recurrent events, fitted with `recurrent=True` / `--recurrent`."
+            )
+        of_death = curve in ("survival", "quantile", "rmst") and not self.columns.terminal
+        if self.columns.recurrent and (of_death or curve == "incidence"):
+            raise InputError(
+                f"`{curve}` does not apply to recurrent events: a rate does not say who has none. Ask for "
+                "`mean_count`, `cumulative_hazard` or `hazard`, or fit the time to the first event."
+            )
+
     def names(self, frame: pd.DataFrame) -> list[str] | None:
         """Text that tells the rows' inputs apart, if there is such a column."""
         return None if self.inputs is None else self.inputs.names(self.inputs.cells(frame))

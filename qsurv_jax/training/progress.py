@@ -6,7 +6,6 @@ from flax import traverse_util
 
 from qsurv_jax.networks.initialisation import initial_variables
 from qsurv_jax.training.checkpoints import Checkpoints, History
-from qsurv_jax.training.checkpoints import is_of_first_release as is_of_first_release
 from qsurv_jax.training.plan import Planner
 from qsurv_jax.training.run import Epoch, Run, Trained
 from qsurv_jax.training.trainer import Controls, State, Trainer

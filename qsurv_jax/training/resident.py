@@ -10,7 +10,7 @@ import numpy as np
 from jax.tree_util import PyTreeDef
 from jaxtyping import Array, PyTree
 
-from qsurv_jax.methods.base import Batch, Constants
+from qsurv_jax.methods.base import AnyBatch, Constants
 from qsurv_jax.networks.mlp import MLP
 from qsurv_jax.training.plan import PADDING, VALIDATION_CONTROLS, without_padding
 from qsurv_jax.training.progress import TABLE_VALIDATION_ROWS, Progress
@@ -44,7 +44,7 @@ def _epochs(
     """Run up to `count` epochs of one member, and return its state and their losses."""
     state, controls, training, validation = member
 
-    def load(rows: Array) -> tuple[Array, Batch]:
+    def load(rows: Array) -> tuple[Array, AnyBatch]:
         inputs = without_padding(rows, jnp).reshape(-1)
         if trainer.axis_name is not None:
             inputs = inputs.reshape(jax.lax.axis_size(AXIS), -1)[jax.lax.axis_index(AXIS)]
@@ -116,7 +116,7 @@ def advance(grid: list[list[Progress | None]], devices: tuple[jax.Device, ...]) 
         [
             (
                 _padded(run.x, (rows, width)),
-                _padded(outcome_matrix(run), (rows, len(Batch._fields))),
+                np.pad(outcome_matrix(run), ((0, rows - len(run.x)), (0, 0))),
                 run.constants,
             )
             for run in (leader.run for leader in leaders)

@@ -51,5 +51,11 @@ def rounds(runs: Sequence[Run]) -> Iterator[Round]:
 
 def _program_key(run: Run) -> Hashable:
     """Equal for runs that can share a program."""
-    sizes = padded_shape(run), run.batch_size, len(run.members)
+    sizes = (
+        padded_shape(run),
+        run.batch_size,
+        len(run.members),
+        run.outcome.is_exact,
+        len(run.constants["knots"]),
+    )
     return run.network, run.method, run.optimizer, run.head_only, bool(run.settings.averaging), sizes

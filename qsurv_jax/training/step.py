@@ -10,12 +10,12 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Float, PyTree
 
 from qsurv_jax._base.precision import full_precision
-from qsurv_jax.methods.base import Batch, Constants, Method
+from qsurv_jax.methods.base import AnyBatch, Constants, Method
 from qsurv_jax.networks.initialisation import Variables
 from qsurv_jax.training.optimisers import adamw as adamw
 
 
-def weighted_sum(losses: Float[Array, "n"], batch: Batch) -> Float[Array, ""]:
+def weighted_sum(losses: Float[Array, "n"], batch: AnyBatch) -> Float[Array, ""]:
     return jnp.where(batch.weight > 0, losses, 0) @ batch.weight
 
 
@@ -27,7 +27,7 @@ def train_step(
     variables: Variables,
     optimizer_state: optax.OptState,
     x: PyTree,
-    batch: Batch,
+    batch: AnyBatch,
     constants: Constants,
     key: Array,
     *,

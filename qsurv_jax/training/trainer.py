@@ -14,7 +14,7 @@ from jaxtyping import Array, PyTree
 from numpy.typing import NDArray
 
 from qsurv_jax._base.precision import full_precision
-from qsurv_jax.methods.base import Batch, Constants, Method
+from qsurv_jax.methods.base import AnyBatch, Batch, Constants, IntervalBatch, Method
 from qsurv_jax.networks.initialisation import Variables, initial_variables
 from qsurv_jax.networks.network import Network
 from qsurv_jax.training import optimisers
@@ -104,7 +104,7 @@ class Trainer:
         return State(packed, moments, average, zero, zero, packed, np.float32(np.inf), zero)
 
     def step(
-        self, state: State, x: PyTree, batch: Batch, constants: Constants, controls: Controls
+        self, state: State, x: PyTree, batch: AnyBatch, constants: Constants, controls: Controls
     ) -> tuple[State, Array]:
         """One optimiser step, and the batch's loss."""
         decay = optax.cosine_decay_schedule(1.0, 1)(
@@ -135,7 +135,7 @@ class Trainer:
         ), loss
 
     @full_precision
-    def score(self, state: State, x: PyTree, batch: Batch, constants: Constants) -> Array:
+    def score(self, state: State, x: PyTree, batch: AnyBatch, constants: Constants) -> Array:
         """The validation batch's total loss and total weight."""
         output = self._apply(state.candidate, x, axis_name=self.axis_name)
         return jnp.stack(
@@ -177,10 +177,12 @@ def _adam_shapes(trainer: Trainer, size: int) -> optax.OptState:
 
 def outcome_matrix(run: Run) -> np.ndarray:
     """The outcomes as the columns of one array, so that a batch is a single gather."""
-    return np.stack([getattr(run.outcome, name) for name in Batch._fields], axis=1).astype(np.float32)
+    fields = Batch._fields if run.outcome.is_exact else IntervalBatch._fields
+    return np.stack([getattr(run.outcome, name) for name in fields], axis=1).astype(np.float32)
 
 
-def gather_batch(outcomes: Array | np.ndarray, rows: Array | np.ndarray) -> Batch:
+def gather_batch(outcomes: Array | np.ndarray, rows: Array | np.ndarray) -> AnyBatch:
     """The outcomes of one step of a plan. Padding has weight zero."""
-    time, event, entry, weight = outcomes[rows[:, 0].clip(0)].T
-    return Batch(time, event, entry, weight * (rows[:, 0] >= 0))
+    time, event, entry, weight, *left = outcomes[rows[:, 0].clip(0)].T
+    batch = Batch(time, event, entry, weight * (rows[:, 0] >= 0))
+    return IntervalBatch(*batch, *left) if left else batch

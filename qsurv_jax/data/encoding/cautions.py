@@ -34,7 +34,7 @@ def doubt_of_coding(columns: OutcomeColumns) -> str:
     """A warning if the event column's name suggests that 1 is no event, and nothing was declared."""
     if columns.event_value or columns.causes or columns.censored_value:
         return ""
-    if not names.suggests_no_event(columns.event):
+    if not columns.has_event_column or not names.suggests_no_event(columns.event):
         return ""
     return (
         f"In column {columns.event!r}, 1, true or yes is read as the event, but the name suggests the "

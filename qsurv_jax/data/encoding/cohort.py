@@ -20,6 +20,7 @@ from qsurv_jax.data.encoding.cautions import Caution, doubt_of_coding, doubt_of_
 from qsurv_jax.data.encoding.codes import doubt_of_sentinels
 from qsurv_jax.data.encoding.encoder import Encoder
 from qsurv_jax.data.encoding.keywords import TableCall
+from qsurv_jax.data.encoding.kinds import doubt_of_terminal
 from qsurv_jax.data.encoding.outcomes import OutcomeColumns
 from qsurv_jax.data.encoding.repeats import Repeats, find_repeats, shared_subjects
 from qsurv_jax.data.encoding.rows import as_far_as_present, chosen_rows
@@ -241,7 +242,9 @@ class Cohort:
             taken += [] if self.identifier is None else [self.identifier]
             features = [name for name in frame.columns if name not in taken]
         features = find_columns(frame, [features] if isinstance(features, str) else features)
-        known_later = find_columns(frame, dict.fromkeys([self.columns.time, self.columns.event]))
+        known_later = find_columns(
+            frame, dict.fromkeys([*(self.columns.bounds or ()), self.columns.time, self.columns.event])
+        )
         if leaks := [repr(name) for name in features if name in known_later]:
             raise InputError(
                 f"{first_few(leaks)} is the outcome, so it cannot be a covariate too. Remove it."
@@ -295,11 +298,16 @@ def scaled_outcome(outcome: Outcome, max_time: float) -> Outcome:
     """Times on [0, 1] as a device will hold them, and weights that average one."""
     time, entry = ((times / max_time).astype(np.float32) for times in (outcome.time, outcome.entry))
     entry = np.minimum(entry, np.nextafter(time, np.float32(0)))
-    return Outcome(time, outcome.event, entry, outcome.weight / outcome.weight.mean(), outcome.subject)
+    left = None if outcome.is_exact else np.clip((outcome.left / max_time).astype(np.float32), entry, time)
+    return Outcome(time, outcome.event, entry, outcome.weight / outcome.weight.mean(), outcome.subject, left)
 
 
 def _check_events(outcome: Outcome, columns: OutcomeColumns) -> None:
     seen = set(outcome.event[outcome.weight > 0].tolist())
+    if seen == {0} and not columns.has_event_column:
+        raise InputError(
+            f"Column {columns.time!r} has no finite right end, so there is no event to learn from."
+        )
     if seen == {0}:
         raise InputError(
             f"Column {columns.event!r} has no events: all {len(outcome):,} rows are censored, so there is no "
@@ -334,7 +342,7 @@ def _check_apart(frame: pd.DataFrame, validation: pd.DataFrame, columns: Outcome
 
 def _warn_of_doubts(frame: pd.DataFrame, columns: OutcomeColumns, repeats: Repeats) -> str:
     """Warn of all that is doubtful in the outcome, and return the doubt of the rows."""
-    doubts = [doubt_of_counts(frame, columns, repeats.outcome)]
+    doubts = [doubt_of_counts(frame, columns, repeats.outcome), doubt_of_terminal(columns, repeats.outcome)]
     if columns.start is None:
         doubts.append(doubt_of_sentinels(columns.time, repeats.outcome.time))
     for condition in columns.where:

@@ -1,6 +1,6 @@
 """The keywords that say how a table is read. `fit` takes its help and its signature from here."""
 
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from typing import Any, TypedDict
 
 import pandas as pd
@@ -30,6 +30,12 @@ class TableKeywords(TypedDict, total=False):
         start, date_format: The column of start dates, when `time` holds end dates; their `strptime` format.
         entry: The column of delayed-entry times, or of row starts.
         subject: The column that says whose row it is. Splits keep a subject's rows together.
+        bounds: In place of `time` and `event`, the columns (left, right) between which each event lies.
+            A right end that is missing or infinite is censoring. With `causes`, `event` gives the cause.
+        resolution: An event at t happened in (t - resolution, t]. By default the default preset looks for
+            a coarse grid; 0 takes times as exact.
+        recurrent: Whether a subject's start/stop rows may each end in an event. The hazard is then its rate.
+        terminal: Those of the `causes`, such as death, that end a subject's recurrences.
         weight: The column of case weights.
         weighting: Whether those are `counts` of subjects, the default if they can be, or `sampling` weights.
     """
@@ -48,6 +54,10 @@ class TableKeywords(TypedDict, total=False):
     date_format: str | None
     entry: Hashable | None
     subject: Hashable | None
+    bounds: Sequence[Hashable] | None
+    resolution: float | None
+    recurrent: bool
+    terminal: Labels | None
     weight: Hashable | None
     weighting: Weighting | None
 

@@ -13,12 +13,15 @@ from qsurv_jax._base.arrays import Floats
 from qsurv_jax._base.errors import DataWarning, InputError, check_choice, first_few
 from qsurv_jax._base.limits import check_limit
 from qsurv_jax._base.outcome import Outcome
-from qsurv_jax._base.weighting import WEIGHTINGS, Weighting, meaning
+from qsurv_jax._base.weighting import WEIGHTINGS, Weighting
+from qsurv_jax.data.encoding.bounds import check_bounds, open_ended_times, parse_bounds
 from qsurv_jax.data.encoding.codes import Codes, codes_of, parse_missing, without_codes
 from qsurv_jax.data.encoding.dates import holds_dates, read_dates, settled_format
 from qsurv_jax.data.encoding.events import DROP_ROWS, SAY_CENSORED, Events, declared_meaning, key, read_events
+from qsurv_jax.data.encoding.kinds import check_kind, check_paths
 from qsurv_jax.data.encoding.names import is_cnsr
 from qsurv_jax.data.encoding.selection import Condition, parse_where
+from qsurv_jax.data.encoding.wording import describe_outcome
 from qsurv_jax.data.reading import cells
 from qsurv_jax.data.reading.cells import find_column, find_columns, refuse
 
@@ -45,6 +48,10 @@ class OutcomeColumns:
             weights.
         where, drop_missing_outcomes: Which rows count. `chosen_rows` applies them; `read` reads every row.
         missing: The codes for a missing value.
+        bounds: The columns between which each event lies. `time` is then the right one, as is `event`
+            unless a column gives the cause.
+        resolution: The spacing of coarse times. Fits allow for it; `read` gives times as recorded.
+        recurrent, terminal: Whether events recur, and the causes that end them.
 
     Example:
         >>> frame = pd.DataFrame({"days": [30, 45], "status": ["alive", "Dead"]})
@@ -66,11 +73,15 @@ class OutcomeColumns:
     where: tuple[Condition, ...] = ()
     missing: Codes = ()
     drop_missing_outcomes: bool = False
+    bounds: tuple[Hashable, Hashable] | None = None
+    resolution: float | None = None
+    recurrent: bool = False
+    terminal: Any = None
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "where", parse_where(self.where))
         object.__setattr__(self, "missing", parse_missing(self.missing))
-        for field in ("event_value", "causes", "censored_value"):
+        for field in ("event_value", "causes", "censored_value", "terminal"):
             given = getattr(self, field)
             if given is not None:
                 several = isinstance(given, Iterable) and not isinstance(given, str)
@@ -78,6 +89,8 @@ class OutcomeColumns:
                 if not values:
                     raise InputError(f"`{field}=` / `--{field.replace('_', '-')}` needs at least one value.")
                 object.__setattr__(self, field, values)
+        if self.bounds is not None:
+            self._take_bounds(parse_bounds(self.bounds))
         if self.time is None or self.event is None:
             raise InputError("Name the outcome's columns with `time=` / `--time` and `event=` / `--event`.")
         if self.event_value and self.causes:
@@ -89,11 +102,41 @@ class OutcomeColumns:
             if self.weight is None:
                 raise InputError("`weighting=` / `--weighting` needs weights: `weight=` / `--weight`.")
         self._declared()
+        check_kind(self)
+
+    def _take_bounds(self, bounds: tuple[Hashable, Hashable]) -> None:
+        if self.time not in ("time", None, bounds[1]):
+            raise InputError(
+                "`bounds=` / `--bounds` takes the place of `time=` / `--time`. Give one of them."
+            )
+        coded = self.causes or self.event_value or self.event not in ("event", None)
+        for field, value in {
+            "bounds": bounds,
+            "time": bounds[1],
+            "event": self.event if coded else bounds[1],
+        }.items():
+            object.__setattr__(self, field, value)
+
+    @property
+    def has_event_column(self) -> bool:
+        return self.bounds is None or self.event != self.time
+
+    @property
+    def terminal_causes(self) -> list[int]:
+        """Their codes in an `Outcome`."""
+        return [self._declared()[key(cause)] for cause in self.terminal or ()]
+
+    @property
+    def counted_causes(self) -> list[int]:
+        """The codes of the causes that are not terminal."""
+        codes = range(1, len(self.causes or [1]) + 1)
+        return [code for code in codes if code not in self.terminal_causes]
 
     @property
     def names(self) -> tuple[Hashable, ...]:
         """All the columns used, as they were given; `find_column` gives a frame's own labels for them."""
-        given = (self.time, self.event, self.entry, self.subject, self.weight, self.start)
+        ending = (*(self.bounds or [self.time]), self.event if self.has_event_column else None)
+        given = (*ending, self.entry, self.subject, self.weight, self.start)
         return tuple(name for name in given if name is not None)
 
     def column(self, frame: pd.DataFrame, name: Hashable) -> pd.Series:
@@ -106,6 +149,26 @@ class OutcomeColumns:
         check_limit("rows", len(frame), "The table", "Use a sample.")
         if not len(frame):
             raise InputError("The table has no rows.")
+        event = self._read_event(frame) if self.has_event_column else None
+        weight = None if self.weight is None else _amounts(_column(frame, self.weight))
+        if weight is not None and not weight.any():
+            raise InputError(f"Column {self.weight!r} is zero in every row. Some weights must be positive.")
+        subject = None if self.subject is None else _subjects(_column(frame, self.subject))
+        if event is None or self.bounds is not None:
+            outcome = Outcome.from_bounds(*self._read_bounds(frame, event), weight, subject)
+        elif self.entry is None:
+            outcome = Outcome(self._times(frame, self.time)[0], event, None, weight, subject)
+        else:
+            time, entry = self._times(frame, self.time, self.entry)
+            fault = f"is not before {self.time!r}, so the interval is reversed or empty,"
+            remedy = "A row must be entered before it ends: correct or remove those rows."
+            refuse(_column(frame, self.entry), (entry > 0) & (entry >= time), fault, remedy)
+            outcome = Outcome(time, event, entry, weight, subject)
+        if self.entry is not None and subject is not None:
+            check_paths(self, _column(frame, self.subject), outcome)
+        return outcome
+
+    def _read_event(self, frame: pd.DataFrame) -> NDArray[np.int64]:
         events = self._events(frame)
         censored = [name for name, number in events.meaning.items() if not number]
         undeclared = self.event_value and not self.censored_value and not self._follows_adam
@@ -114,23 +177,19 @@ class OutcomeColumns:
                 f"Column {self.event!r}: {first_few(list(map(repr, censored)), most=10)} are all read as "
                 f"censored. To confirm that, {SAY_CENSORED}.",
                 DataWarning,
-                stacklevel=3,
+                stacklevel=4,
             )
-        weight = None if self.weight is None else _amounts(_column(frame, self.weight))
-        if weight is not None and not weight.any():
-            raise InputError(f"Column {self.weight!r} is zero in every row. Some weights must be positive.")
-        subject = None if self.subject is None else _subjects(_column(frame, self.subject))
-        if self.entry is None:
-            return Outcome(self._times(frame, self.time)[0], events.event, None, weight, subject)
+        return events.event
 
-        time, entry = self._times(frame, self.time, self.entry)
-        fault = f"is not before {self.time!r}, so the interval is reversed or empty,"
-        remedy = "A row must be entered before it ends: correct or remove those rows."
-        refuse(_column(frame, self.entry), (entry > 0) & (entry >= time), fault, remedy)
-        outcome = Outcome(time, events.event, entry, weight, subject)
-        if subject is not None:
-            self._check_paths(frame, outcome)
-        return outcome
+    def _read_bounds(
+        self, frame: pd.DataFrame, event: NDArray[np.int64] | None
+    ) -> tuple[Floats, Floats, NDArray[np.int64] | None, Floats]:
+        columns = [self.column(frame, name) for name in self.bounds or ()]
+        start = None if self.start is None else self.column(frame, self.start)
+        left, right = open_ended_times(columns, start, self.date_format)
+        entry = np.zeros(len(frame)) if self.entry is None else self._times(frame, self.entry)[0]
+        check_bounds(columns, left, right, entry, event)
+        return left, right, event, entry
 
     def read_intervals(self, frame: pd.DataFrame) -> tuple[Floats, NDArray[np.int64]]:
         """When each row begins, and its subject, numbered in order of first appearance.
@@ -150,7 +209,9 @@ class OutcomeColumns:
     def pinned(self, frame: pd.DataFrame) -> Self:
         """A copy that keeps what this frame settled: which values mean censored, and the dates' order."""
         if self.start is not None and self.date_format is None:
-            names = [name for name in (self.start, self.time, self.entry) if name is not None]
+            names = [
+                name for name in (self.start, *(self.bounds or [self.time]), self.entry) if name is not None
+            ]
             if form := settled_format([self.column(frame, name) for name in names]):
                 return replace(self, date_format=form).pinned(frame)
         if self.censored_value or self._follows_adam or not (self.event_value or self.causes):
@@ -160,32 +221,11 @@ class OutcomeColumns:
 
     def describe(self, frame: pd.DataFrame) -> str:
         """How the frame's outcome is read, in a few sentences."""
-        event, numbers = self._events(frame)
-
-        def reading(number: int, what: str) -> str:
-            names = [repr(name) for name in numbers if numbers[name] == number]
-            count = np.count_nonzero(event == number)
-            rows = f"{count:,} {'row' if count == 1 else 'rows'}"
-            return f"{' or '.join(names)} means {what} ({rows})" if names else f"no row is {what}"
-
-        kinds = [f"cause {at}" for at, _ in enumerate(self.causes, 1)] if self.causes else ["an event"]
-        readings = [reading(number, what) for number, what in enumerate(kinds, 1)] + [reading(0, "censored")]
-        unit = ", in days" if _column(frame, self.time).dtype.kind == "m" else ""
-        span = (
-            f"{self.time!r}{unit}" if self.start is None else f"the days from {self.start!r} to {self.time!r}"
-        )
-        sentences = [f"Time is {span}.", f"In {self.event!r}, {'; '.join(readings)}."]
-        if self.entry is not None:
-            sentences.append(f"Rows are at risk from {self.entry!r}.")
-        if self.subject is not None:
-            count = _subjects(_column(frame, self.subject)).max(initial=-1) + 1
-            sentences.append(f"{self.subject!r} groups the rows into {count:,} subjects.")
-        if self.weight is not None:
-            with warnings.catch_warnings(action="ignore", category=DataWarning):  # `read` has given them.
-                counts = meaning(self.read(frame), self.weighting) == "counts"
-            kind = "counts of subjects" if counts else "sampling weights"
-            sentences.append(f"Rows are weighted by {self.weight!r}, read as {kind}.")
-        return " ".join(sentences)
+        with warnings.catch_warnings(action="ignore", category=DataWarning):  # `read` has given them.
+            outcome = self.read(frame)
+        labels = self._events(frame).meaning if self.has_event_column else None
+        in_days = _column(frame, self.time).dtype.kind == "m"
+        return describe_outcome(self, outcome, labels, in_days=in_days)
 
     def to_json(self) -> dict[str, Any]:
         """Plain data for `json.dumps`."""
@@ -234,26 +274,6 @@ class OutcomeColumns:
         if any(name is None for name, _ in self.missing):
             remedy += " A code in `missing=` / `--missing` applies to times too, unless it names its column."
         return remedy
-
-    def _check_paths(self, frame: pd.DataFrame, outcome: Outcome) -> None:
-        order = np.lexsort((outcome.time, outcome.entry, outcome.subject))
-        earlier, later = order[:-1], order[1:]
-        same = outcome.subject[earlier] == outcome.subject[later]
-        # The tolerance lets a stop of 0.1 + 0.2 meet a start of 0.3.
-        overlap = same & (outcome.entry[later] < outcome.time[earlier] * (1 - 1e-12))
-        column, rows = _column(frame, self.subject), np.zeros(len(order), dtype=bool)
-        rows[earlier[overlap]] = rows[later[overlap]] = True
-        remedy = f"Each of a subject's rows must have its {self.entry!r} at or after the last {self.time!r}."
-        refuse(column, rows, "has a subject whose intervals overlap", remedy)
-        rows[earlier[same & (outcome.event[earlier] > 0)]] = True
-        if rows.any():
-            warnings.warn(
-                f"Column {self.subject!r} has subjects followed on after the event in "
-                f"{cells.rows_at(column, rows)}. Every event counts; for the time to the first, mark only "
-                "the row in which it happened and remove later ones.",
-                DataWarning,
-                stacklevel=4,
-            )
 
 
 def _column(frame: pd.DataFrame, name: Hashable) -> pd.Series:

@@ -60,9 +60,15 @@ def as_far_as_present(frame: pd.DataFrame, columns: OutcomeColumns) -> OutcomeCo
 
 def _lacks_outcome(frame: pd.DataFrame, columns: OutcomeColumns) -> Mask:
     """In the event column "none" or "-" may be a label, so only an empty cell or a declared code counts."""
-    lacking = cells.distinct(columns.column(frame, columns.event))[0] < 0
-    for name in (columns.time, columns.entry, columns.start):
+
+    def empty(name: Hashable) -> Mask:
+        values, words = cells.numbers(columns.column(frame, name))
+        return np.isnan(values) & ~words
+
+    lacking = np.logical_and.reduce([empty(name) for name in columns.bounds or [columns.time]])
+    if columns.has_event_column:
+        lacking |= cells.distinct(columns.column(frame, columns.event))[0] < 0
+    for name in (columns.entry, columns.start):
         if name is not None:
-            values, words = cells.numbers(columns.column(frame, name))
-            lacking |= np.isnan(values) & ~words
+            lacking |= empty(name)
     return lacking

@@ -14,6 +14,8 @@ from qsurv_jax.methods.base import Constants
 from qsurv_jax.methods.clock import clock, time_at
 
 ROWS_A_BLOCK = 512
+FEWEST_EVENTS = 0.2
+"""Stands in for none of a cause in a heap."""
 
 
 class Cells(NamedTuple):
@@ -41,25 +43,42 @@ class Cells(NamedTuple):
 
 
 class Exposure:
-    """Of one cause, for rows roughly in order of time. `nodes` are the two-point rule's in each piece.
+    """Of one cause, for exact times in rough order. `nodes` are the two-point rule's in each piece.
 
-    Given an `earlier` baseline, from other rows, only the departure from it is fitted.
+    Args:
+        earlier: A baseline from other rows. Only the departure from it is fitted.
+        heaps: Intervals (start, stop) between knots, each of which has a level of its own.
     """
 
     def __init__(
-        self, outcome: Outcome, cause: int, constants: Constants, earlier: Floats | None = None
+        self, outcome: Outcome, cause: int, constants: Constants, earlier: Floats | None, heaps: Floats
     ) -> None:
         self._outcome, self._constants, self._knots = outcome, constants, constants["knots"]
         self._observed = outcome.weight * (outcome.event == cause)
-        self.nodes = self._knots[:-1] + np.outer(gauss_legendre(2)[0], np.diff(self._knots))
+        self.nodes = node_times(self._knots)
         self._earlier = np.zeros(self.nodes.shape) if earlier is None else earlier
+        self._in_heap = (heaps[:, :1] < self.nodes[0]) & (self.nodes[0] < heaps[:, 1:])
 
-    def baseline(self, series: Floats) -> Floats:
-        """The log-hazard at `nodes`, given the rows' log relative hazards: (rows, `CELLS`), or (rows, 1)."""
+    def baseline(self, series: Floats, *, smooth: bool = False) -> Floats:
+        """The log-hazard at `nodes`, given the rows' log relative hazards: (rows, `CELLS`), or (rows, 1).
+
+        With `smooth` it leaves out the heaps' levels, which a few quadrature nodes could not integrate.
+        """
         piece = np.searchsorted(self._knots[1:-1], self._outcome.time)
         observed = np.bincount(piece, self._observed, len(self._knots) - 1).astype(float)
         expected = self._in_pieces(series) * np.exp(self._earlier).mean(axis=0)
-        return self._earlier + fit_baseline(self.nodes, observed, expected)
+        apart = ~self._in_heap.any(axis=0)
+        # A lone heap would bend the curve around it. On a grid, the heaps are most of what there is.
+        counted = apart if observed @ apart > observed.sum() / 3 else np.ones(len(apart))
+        curve = fit_baseline(self.nodes, observed * counted, expected * counted)
+        if not smooth:
+            seen, foreseen = (
+                self._in_heap @ each for each in (observed, expected * np.exp(curve).mean(axis=0))
+            )
+            curve = (
+                curve + np.log(np.maximum(seen, FEWEST_EVENTS) / np.maximum(foreseen, 1e-30)) @ self._in_heap
+            )
+        return self._earlier + curve
 
     def cells(self, baseline: Floats) -> Cells:
         outcome = self._outcome
@@ -74,8 +93,7 @@ class Exposure:
     def _in_pieces(self, series: Floats) -> Floats:
         """The events that each piece would have under a baseline of one."""
         outcome, knots = self._outcome, self._knots
-        readings = clock(self.nodes.mean(axis=0), self._constants, np)
-        waves = cosines(place(readings, self._constants, np), np)[: series.shape[1]]
+        waves = piece_cosines(self._constants)[: series.shape[1]]
         total = np.zeros(len(knots) - 1)
         for start in range(0, len(outcome), ROWS_A_BLOCK):
             rows = slice(start, start + ROWS_A_BLOCK)
@@ -84,6 +102,16 @@ class Exposure:
             at_risk *= np.exp(np.minimum(series[rows] @ waves[:, : end if series.shape[1] > 1 else 1], 50))
             total[:end] += outcome.weight[rows] @ at_risk
         return total
+
+
+def node_times(knots: Floats) -> Floats:
+    return knots[:-1] + np.outer(gauss_legendre(2)[0], np.diff(knots))
+
+
+def piece_cosines(constants: Constants) -> Floats:
+    """At the middle of each piece, as (`CELLS`, pieces)."""
+    readings = clock(node_times(constants["knots"]).mean(axis=0), constants, np)
+    return cosines(place(readings, constants, np), np)
 
 
 def _overlap(start: Floats, stop: Floats, edges: Floats) -> Floats:

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -9,14 +10,15 @@ from numpy.typing import NDArray
 
 from qsurv_jax._base.arrays import Floats
 from qsurv_jax._base.outcome import Outcome, reweighted
+from qsurv_jax.classical.imputation import even_shares, with_drawn_times, with_settled_times
 from qsurv_jax.data.encoding.encoder import Encoder
 from qsurv_jax.fitting.anchoring.changes import fit_changes
-from qsurv_jax.fitting.anchoring.exposure import Exposure
+from qsurv_jax.fitting.anchoring.exposure import Exposure, piece_cosines
 from qsurv_jax.fitting.anchoring.proportional import ProportionalFit
 from qsurv_jax.fitting.anchoring.shares import kept_shares
 from qsurv_jax.methods.anchored import as_series
 from qsurv_jax.methods.base import Constants
-from qsurv_jax.methods.clock import log_pace, time_at
+from qsurv_jax.methods.clock import log_pace, smooth_knots, time_at
 from qsurv_jax.metrics.ties import EventGrid
 from qsurv_jax.models.anchor import Anchor
 from qsurv_jax.training.run import Member
@@ -24,6 +26,7 @@ from qsurv_jax.training.run import Member
 MOST_ROWS = 10_000
 """Of a larger table, the anchor takes this many rows of each kind of ending."""
 GRID_POINTS = 513
+REDRAWS = 3
 
 
 class Earlier(NamedTuple):
@@ -40,6 +43,7 @@ class AnchorFit:
     Args:
         encoder: None if the anchor is to read no covariates.
         outcome: In order of time, which is scaled, with weights on the scale of a likelihood.
+        heaps: Scaled intervals (start, stop) in which the baseline has a level of its own.
 
     Attributes:
         rows: Those that the anchor is fitted on.
@@ -54,43 +58,34 @@ class AnchorFit:
         constants: Constants,
         members: Sequence[Member],
         causes: int,
+        heaps: Floats,
         earlier: Earlier | None = None,
     ) -> None:
-        self.rows, outcome = _sample(outcome)
-        x, self._method_constants = x[self.rows], constants
-        untied = _untied(outcome)
-        self._exposures = [
-            Exposure(untied, at + 1, constants, earlier and earlier.baseline[:, at]) for at in range(causes)
-        ]
-        self._earlier = earlier
-        # Each row is held_out by a member that held it out, if there is one.
+        self.rows, self._outcome = _sample(outcome)
+        self._earlier, self._causes, x = earlier, causes, x[self.rows]
+        if earlier is None and len(heaps):
+            constants = constants | {"knots": smooth_knots(constants, heaps)}
+        self._method_constants, self._heaps = constants, heaps[np.isin(heaps, constants["knots"]).all(axis=1)]
+        # Each row is scored by a member that held it out, if there is one.
         self._held_out_by = np.full(len(x), -1)
         for index, member in reversed(list(enumerate(members))):
-            self._held_out_by[
-                np.isin(self.rows, member.validation) & ~np.isin(self.rows, member.training)
-            ] = index
+            held_out = np.isin(self.rows, member.validation) & ~np.isin(self.rows, member.training)
+            self._held_out_by[held_out] = index
 
-        self.anchor = Anchor.proportional(np.zeros((x.shape[1], causes)), np.zeros(causes))
-        left_out = held_out = np.zeros((len(x), causes))
-        if encoder is not None and x.shape[1]:
-            fit = ProportionalFit(encoder, x, outcome, causes, earlier and earlier.anchor)
-            self.anchor, left_out, held_out = fit.anchor, fit.left_out, fit.left_out.copy()
-            # The network's rival must have learnt from no more rows than it did.
-            for index in np.unique(self._held_out_by[self._held_out_by >= 0]):
-                risk = fit.learnt_from(np.isin(self.rows, members[index].training))
-                held_out[self._held_out_by == index] = risk[self._held_out_by == index]
-        baselines = [each.baseline(left_out[:, [at]]) for at, each in enumerate(self._exposures)]
-        self._cells = [
-            each.cells(baseline) for each, baseline in zip(self._exposures, baselines, strict=True)
-        ]
+        exact, left_out, rival = self._fit_proportional(encoder if x.shape[1] else None, x, members)
+        self._expose(_untied(exact))
+        risks = left_out[..., None]
+        baselines = self._baselines(risks)
+        self._cells = [each.cells(own) for each, own in zip(self._exposures, baselines, strict=True)]
         if left_out.any() and earlier is None:
-            self._add_changes(x, left_out, outcome.weight)
+            self._add_changes(x, left_out, self._outcome.weight)
         self._left_out: Floats = self.anchor.series(x, left_out)
-        self._held_out: Floats = self.anchor.series(x, held_out)
+        self._held_out: Floats = self.anchor.series(x, rival)
 
+        smooth = self._baselines(risks, smooth=True) if len(self._heaps) else baselines
         times, nodes = time_at(np.linspace(0, 1, GRID_POINTS), constants), self._exposures[0].nodes.T.ravel()
-        table = [np.interp(times, nodes, baseline.T.ravel()) for baseline in baselines]
-        self.constants = constants | {"baseline_grid": table - log_pace(times, constants, np)}
+        grid = [np.interp(times, nodes, baseline.T.ravel()) for baseline in smooth]
+        self.constants = constants | {"baseline_grid": grid - log_pace(times, constants, np)}
 
     def join(self, networks: Sequence[Floats]) -> list[Constants]:
         """Each member's constants for prediction, given its network's series for `rows`."""
@@ -100,16 +95,60 @@ class AnchorFit:
         for index, (own, centre) in enumerate(zip(networks, centres, strict=True)):
             network[self._held_out_by == index] = own[self._held_out_by == index] - centre
 
-        kept, baselines, held_out = [], [], self._held_out_by >= 0
-        for at, (exposure, cells) in enumerate(zip(self._exposures, self._cells, strict=True)):
-            anchor = self._held_out[held_out, at]
-            earlier = None if self._earlier is None else self._earlier.kept[at]
-            kept.append(kept_shares(anchor, network[held_out, at] - anchor, cells.of(held_out), earlier))
-            baselines.append(
-                exposure.baseline((1 - kept[-1]) * self._left_out[:, at] + kept[-1] * network[:, at])
-            )
-        shared = self._method_constants | {"kept": np.array(kept), "baseline": np.stack(baselines, axis=1)}
+        for remaining in reversed(range(1 if self._outcome.is_exact else REDRAWS + 1)):
+            kept = np.array([self._kept(network, at) for at in range(self._causes)])
+            series = (1 - kept) * self._left_out + kept * network
+            baselines = self._baselines(series)
+            if remaining:
+                self._redraw(series, baselines)
+        shared = self._method_constants | {"kept": kept, "baseline": np.stack(baselines, axis=1)}
         return [shared | {"centre": centre} for centre in centres]
+
+    def _fit_proportional(
+        self, encoder: Encoder | None, x: NDArray[np.float32], members: Sequence[Member]
+    ) -> tuple[Outcome, Floats, Floats]:
+        """Exact times; each row's risk had it been left out; and had its member's whole fold been."""
+        causes, earlier = self._causes, self._earlier and self._earlier.anchor
+        if encoder is None:
+            self.anchor = Anchor.proportional(np.zeros((x.shape[1], causes)), np.zeros(causes))
+            none = np.zeros((len(x), causes))
+            return with_settled_times(self._outcome, causes, None), none, none
+        fitted_to = partial(ProportionalFit, encoder, x, causes=causes, earlier=earlier)
+        exact = with_settled_times(self._outcome, causes, lambda times: fitted_to(times).left_out)
+        fit = fitted_to(exact)
+        self.anchor, rival = fit.anchor, fit.left_out.copy()
+        # The network's rival must have learnt from no more rows than it did.
+        for index in np.unique(self._held_out_by[self._held_out_by >= 0]):
+            risk = fit.learnt_from(np.isin(self.rows, members[index].training))
+            rival[self._held_out_by == index] = risk[self._held_out_by == index]
+        return exact, fit.left_out, rival
+
+    def _expose(self, exact: Outcome) -> None:
+        earlier, constants = self._earlier, self._method_constants
+        self._exposures = [
+            Exposure(exact, at + 1, constants, earlier and earlier.baseline[:, at], self._heaps)
+            for at in range(self._causes)
+        ]
+
+    def _baselines(self, series: Floats, *, smooth: bool = False) -> list[Floats]:
+        return [each.baseline(series[:, at], smooth=smooth) for at, each in enumerate(self._exposures)]
+
+    def _kept(self, network: Floats, place: int) -> Floats:
+        held_out = self._held_out_by >= 0
+        anchor, cells = self._held_out[held_out, place], self._cells[place].of(held_out)
+        earlier = None if self._earlier is None else self._earlier.kept[place]
+        return kept_shares(anchor, network[held_out, place] - anchor, cells, earlier)
+
+    def _redraw(self, series: Floats, baselines: list[Floats]) -> None:
+        """Times drawn from the anchor favour it, so draw them again from the whole model."""
+        knots, waves = self._method_constants["knots"], piece_cosines(self._method_constants)
+        mass = np.exp(baselines).mean(axis=1) * np.diff(knots)
+        self._expose(
+            with_drawn_times(
+                self._outcome, knots, lambda rows: mass * np.exp((series[rows] @ waves).clip(-50, 50))
+            )
+        )
+        self._cells = [each.cells(own) for each, own in zip(self._exposures, baselines, strict=True)]
 
     def _add_changes(self, x: NDArray[np.float32], risk: Floats, weight: Floats) -> None:
         centres = weight @ x / weight.sum()
@@ -135,9 +174,7 @@ def _untied(outcome: Outcome) -> Outcome:
     """
     behind = EventGrid.of(outcome, np.ones(len(outcome))).steps(outcome.time)[0]
     room = np.minimum(behind, outcome.time - outcome.entry) * (outcome.event > 0)
-    # Steps of the golden ratio are even over any run of rows, so the spread is unrelated to the covariates.
-    share = 0.999 * (np.arange(len(outcome)) * (5**0.5 - 1) / 2 % 1)
-    return replace(outcome, time=outcome.time - share * room)
+    return replace(outcome, time=outcome.time - 0.999 * even_shares(len(outcome)) * room)
 
 
 def _sample(outcome: Outcome) -> tuple[NDArray[np.intp], Outcome]:

@@ -9,9 +9,11 @@ import pandas as pd
 from qsurv_jax._base.arrays import Floats
 from qsurv_jax._base.errors import DataWarning, InputError
 from qsurv_jax._base.weighting import subject_weights
-from qsurv_jax.config.presets import Size, choose_settings
+from qsurv_jax.config.presets import Size
 from qsurv_jax.config.settings import SETTING_NAMES, Settings
 from qsurv_jax.data.encoding.cohort import Cohort
+from qsurv_jax.fitting.design import settings_for
+from qsurv_jax.fitting.search.fixed import searchable
 from qsurv_jax.inputs.choice import for_cohort
 from qsurv_jax.models.evaluation.horizons import Horizons, default_horizons
 from qsurv_jax.models.evaluation.log_loss import log_losses
@@ -45,9 +47,9 @@ class NearbySearch:
         image, features = cohort.inputs, table["features"]
         size = Size(len(cohort.outcome), len(features), image is not None, bool(call.get("frozen")))
         given = {name: call[name] for name in SETTING_NAMES if name in call}
-        defaults = choose_settings("default", given, size)
+        defaults = settings_for(call, "default", size)
         draws = [{}, *(draw(defaults, seed, trial, size.learned_images) for trial in range(1, count))]
-        self._trials = [each | given for each in draws]
+        self._trials = [searchable(each, call) | given for each in draws]
         self._shown = [{name: (vars(defaults) | each)[name] for name in SHOWN} for each in self._trials]
 
         self._call = call | {name: table[name] for name in ("features", "categorical", "exclude")}
@@ -128,7 +130,7 @@ def _folds(cohort: Cohort, size: Size, seed: int, *, tally: bool) -> list[tuple[
 
 def _concordance_and_ibs(models: list[Model], sample: Sample) -> Floats:
     """For the table alone: at the full horizon, and averaged over any causes."""
-    if sample.recurs:
+    if sample.recurs or sample.columns.bounds is not None:
         return np.full(2, np.nan)
     full: Horizons = {"full": default_horizons([fit_support(model) for model in models], sample)["full"]}
     scores = Scorer(models, sample, full, SCORED_TIMES, harrell=False)(

@@ -9,6 +9,7 @@ from qsurv_jax import metrics
 from qsurv_jax._base.errors import InputError
 from qsurv_jax.data.encoding.cohort import Cohort
 from qsurv_jax.data.encoding.splits import assign_folds
+from qsurv_jax.fitting.search.fixed import searchable
 from qsurv_jax.inputs.choice import for_cohort
 from qsurv_jax.models.neural import Model
 
@@ -38,17 +39,23 @@ class PaperSearch:
     """Every trial is fitted once, and the best validation concordance wins, with IBS as the tie-break."""
 
     def __init__(self, call: dict[str, Any], count: int, seed: int) -> None:
+        if call.get("bounds") is not None or call.get("recurrent"):
+            raise InputError(
+                "The paper's search needs scores that `bounds` and `recurrent` lack. Use the default preset."
+            )
         if call.get("validation") is None:
             cohort = Cohort.from_keywords(for_cohort(call))
             frame, validates = cohort.frames[0], assign_folds(cohort.outcome, seed=seed) == 0
             call |= vars(cohort.columns) | {"frame": frame[~validates], "validation": frame[validates]}
-        images = call.get("image") is not None and not call.get("frozen")
+        images = (call.get("image") is not None or call.get("inputs") is not None) and not call.get("frozen")
         checkpoint = call.pop("checkpoint", None)
         self.fits: list[dict[str, Any]] = []
         for trial in range(count):
             own = {"seed": int(np.random.default_rng([2, trial, seed]).integers(2**32))}
             folder = {} if checkpoint is None else {"checkpoint": f"{checkpoint}/trial-{trial}"}
-            self.fits.append({"preset": "paper"} | draw(seed, trial, images) | call | own | folder)
+            self.fits.append(
+                {"preset": "paper"} | searchable(draw(seed, trial, images), call) | call | own | folder
+            )
         self._searched, self._validation = list(draw(seed, 0, images)), call["validation"]
 
     def choose(self, models: list[Model]) -> tuple[Model, pd.DataFrame]:

@@ -12,7 +12,7 @@ from qsurv_jax.fitting.fits import fit_many
 from qsurv_jax.fitting.search.nearby import NearbySearch
 from qsurv_jax.fitting.search.paper import PaperSearch
 from qsurv_jax.models.neural import Model
-from qsurv_jax.training.progress import is_of_first_release
+from qsurv_jax.training.checkpoints import is_of_first_release
 
 
 class Search(NamedTuple):

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from qsurv_jax._base.arrays import Floats, share_passed
+from qsurv_jax._base.arrays import Floats
+from qsurv_jax.metrics.interval_scores import row_log_likelihoods
 from qsurv_jax.models.evaluation.predictions import Predictions, thinned
 from qsurv_jax.models.evaluation.sample import Sample
 
@@ -12,19 +13,16 @@ LEAST_HAZARD = 1e-6
 
 
 def log_losses(predictions: Predictions, sample: Sample) -> Floats:
-    """Each subject's negative log-likelihood, times their weight, up to the last event.
+    """Each subject's negative log-likelihood, times their weight."""
+    losses = row_log_losses(predictions, sample, INTERVALS) * sample.rows.weight
+    return np.asarray(np.bincount(sample.outcome.subject, losses), float)
 
-    Hazards are averaged within intervals, since those of the Cox and discrete methods are spikes.
-    """
+
+def row_log_losses(predictions: Predictions, sample: Sample, intervals: int) -> Floats:
+    """Up to the last event. Hazards are averaged within intervals, since some methods' are spikes."""
     rows = sample.rows
     times = np.unique(rows.time[(rows.event > 0) & (rows.time > rows.entry.min())])
-    edges = np.append(
-        rows.entry.min(), thinned(times, INTERVALS + 1)[1:] if len(times) > 1 else rows.time.max()
-    )
+    later = thinned(times, intervals + 1)[1:] if len(times) > 1 else rows.time.max()
+    edges = np.append(rows.entry.min(), later)
     hazards = np.maximum(np.diff(predictions.cumulative_hazards(edges)), LEAST_HAZARD)
-    stop, start = share_passed(rows.time, edges), share_passed(rows.entry, edges)
-    losses = np.einsum("cik,ik->i", hazards, stop - start)
-    cases = np.flatnonzero(rows.event)
-    interval = np.searchsorted(edges[1:-1], rows.time[cases])
-    losses[cases] -= np.log(hazards[rows.event[cases] - 1, cases, interval])
-    return np.asarray(np.bincount(sample.outcome.subject, losses * rows.weight), float)
+    return -row_log_likelihoods(rows, edges, hazards.swapaxes(0, 1))

@@ -18,6 +18,7 @@ from qsurv_jax.data.encoding.outcomes import OutcomeColumns
 from qsurv_jax.data.encoding.repeats import find_repeats
 from qsurv_jax.metrics.arguments import warn
 from qsurv_jax.metrics.censoring import entry_effect
+from qsurv_jax.metrics.interval_curves import Support, turnbull_support
 from qsurv_jax.metrics.rows import by_subject
 from qsurv_jax.metrics.ties import EventGrid
 
@@ -43,7 +44,7 @@ class Sample:
         self.columns, self.frames, self.outcome = columns, frames, joined(parts)
         if not recurrent:
             check_one_event_each(self.outcome, columns)
-        self.recurs = recurrent and _followed_after_event(self.outcome, columns) > 0
+        self.recurs = columns.recurrent or _followed_after_event(self.outcome, columns) > 0
         self.weighting = meaning(self.outcome, columns.weighting)
         self.rows = as_follow_up(self.outcome, columns)
         self.last_rows, self.subjects = by_subject(self.rows)
@@ -87,20 +88,24 @@ class Weighted:
     def __init__(self, sample: Sample, weight: Floats) -> None:
         self.rows = reweighted(sample.rows, weight)
         self.subjects = reweighted(sample.subjects, weight[sample.last_rows])
-        self._since_entry = sample.censoring.since_entry
+        self._sample = sample
+
+    @cached_property
+    def turnbull(self) -> Support:
+        return turnbull_support(self.subjects)
 
     @cached_property
     def censoring(self) -> metrics.CensoringModel:
-        return metrics.censoring_model(self.subjects, since_entry=self._since_entry)
+        return metrics.censoring_model(self.subjects, since_entry=self._sample.censoring.since_entry)
 
 
 def check_one_event_each(outcome: Outcome, columns: OutcomeColumns) -> None:
-    """Refuse start/stop rows that go on after an event."""
-    if count := _followed_after_event(outcome, columns):
+    """Refuse start/stop rows that go on after an event, unless events were said to recur."""
+    if not columns.recurrent and (count := _followed_after_event(outcome, columns)):
         raise InputError(
             f"Column {columns.subject!r} has {count:,} subject(s) followed on after an event. Concordance, "
             "IBS, AUC and calibration describe one event a subject, so they cannot score recurrent events. "
-            "To score the first event, keep each subject's rows up to it."
+            "Fit with `recurrent=True` / `--recurrent`, or keep each subject's rows up to the first event."
         )
 
 

@@ -1,7 +1,7 @@
 """Tables of scores. Several methods share their rows and resamples, so that differences are paired."""
 
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from itertools import product
@@ -16,8 +16,9 @@ from qsurv_jax import metrics
 from qsurv_jax._base.arrays import Floats
 from qsurv_jax._base.errors import InputError, MetricWarning, check_choice, whole_number
 from qsurv_jax._base.outcome import Outcome
-from qsurv_jax.models.evaluation import withholding
+from qsurv_jax.models.evaluation import other_outcomes, withholding
 from qsurv_jax.models.evaluation.horizons import Horizons, asked_horizons, default_horizons, on_recorded_times
+from qsurv_jax.models.evaluation.other_outcomes import event_horizons, other_scorer
 from qsurv_jax.models.evaluation.paper import PAPER_METRICS, PaperScorer, paper_horizons
 from qsurv_jax.models.evaluation.sample import Sample, Weighted
 from qsurv_jax.models.evaluation.scorer import METRICS, Scorer, fit_support
@@ -33,6 +34,8 @@ RANGES = dict.fromkeys(METRICS, (0.0, 1.0)) | {
     "scaled_brier": (-np.inf, 1.0),
     "observed_expected": (0.0, np.inf),
     "calibration_slope": (-np.inf, np.inf),
+    "log_likelihood": (-np.inf, np.inf),
+    "count_error": (0.0, np.inf),
 }
 
 
@@ -100,21 +103,26 @@ def score(
 ) -> Scores:
     """Score methods that have a model for each of `frames`. The first method's fits set the horizons."""
     leaders = next(iter(methods.values()))
-    sample, causes, paper = (
-        Sample(leaders[0].schema.columns, frames),
-        leaders[0].causes,
-        request.protocol == "paper",
-    )
-    sample.warn_of_doubts(own_censoring=not paper)
+    sample, causes = Sample(leaders[0].schema.columns, frames), leaders[0].causes
+    other, paper = other_scorer(sample), request.protocol == "paper"
+    if other and paper:
+        raise InputError(
+            "The paper's scores are of one event a subject at a known time, not of `bounds` or `recurrent`."
+        )
+    usual = not (other or paper)
+    sample.warn_of_doubts(own_censoring=usual)
     horizons = _horizons(leaders, sample, request)
-    names = PAPER_METRICS if paper else METRICS
-    kind: Any = PaperScorer if paper else partial(Scorer, harrell=baseline is None)
+    names = other.metrics(sample) if other else PAPER_METRICS if paper else METRICS
+    kind: Callable[..., Callable[[Weighted], Floats]]
+    kind = other or (PaperScorer if paper else partial(Scorer, harrell=baseline is None))
     whole = Weighted(sample, sample.outcome.weight)
     estimate = np.array([kind(models, sample, horizons)(whole) for models in methods.values()])
-    if not paper:
+    if usual:
         hidden = withholding.withheld(sample, horizons, causes)
         withholding.warn_of_undefined(estimate[0], hidden, horizons, leaders[0])
         estimate[:, hidden] = np.nan
+    elif other:
+        estimate[:, other_outcomes.withheld(sample, horizons, len(causes) or 1, names)] = np.nan
 
     position = 0 if baseline is None else list(methods).index(baseline)
 
@@ -142,9 +150,7 @@ def score(
         offsets = np.array(limits) - centre
     centres = with_differences(estimate)
     values, differences = np.stack([centres, *(centres + offsets)], axis=1)
-    if (
-        not paper
-    ):  # Noise only adds to an absolute error, so its resamples lie too high to give a lower limit.
+    if usual:  # Noise only adds to an absolute error, so its resamples lie too high to give a lower limit.
         error, lower, upper = values[..., METRICS.index("ici")]
         np.minimum(lower, 2 * error - upper, out=lower)
     values[1:] = np.clip(values[1:], *np.array([RANGES[name] for name in names]).T)
@@ -152,6 +158,10 @@ def score(
 
 
 def _horizons(models: Sequence["Predictor"], sample: Sample, request: Request) -> Horizons:
+    if other_scorer(sample):
+        return (
+            event_horizons(models, sample) if request.horizons is None else asked_horizons(request.horizons)
+        )
     if request.horizons is not None:
         horizons = on_recorded_times(asked_horizons(request.horizons), sample)
         withholding.warn_of_horizons(horizons, sample, min(fit_support(model).span()[1] for model in models))
