@@ -7,13 +7,14 @@ from typing import Annotated
 import typer
 
 from qsurv_jax.cli.console import plainly
+from qsurv_jax.cli.effect import effect
 from qsurv_jax.cli.fit import fit, simulate, tune
 from qsurv_jax.cli.flags import SectionedCommand
 from qsurv_jax.cli.predict import predict
 from qsurv_jax.cli.scoring import compare, evaluate, report
 
 COMMANDS = {
-    command.__name__: command for command in (report, fit, predict, evaluate, compare, tune, simulate)
+    command.__name__: command for command in (report, fit, predict, evaluate, compare, effect, tune, simulate)
 }
 
 

@@ -151,6 +151,13 @@ FITTING = (
         date_format=(TEXT, "The form of ambiguous dates, such as %d/%m/%Y."),
         entry=(COLUMN, "Delayed-entry times, or the starts of start/stop rows."),
         subject=(COLUMN, "Whose row it is. Splits keep a subject's rows together."),
+        bounds=(
+            NAMES,
+            "In place of --time and --event: the columns LEFT,RIGHT between which each event lies.",
+        ),
+        resolution=(NUMBER, "An event at t happened in (t - X, t]. By default a coarse grid is detected."),
+        recurrent=(SWITCH, "Any of a subject's start/stop rows may end in an event."),
+        terminal=(VALUES, "The causes, such as death, that end a subject's recurrences."),
         weight=(COLUMN, "Case weights."),
         weighting=(WEIGHTING.kind, WEIGHTING.help),
     ),
@@ -178,6 +185,10 @@ FITTING = (
 OUTCOME_REQUIRED = ("time", "event")
 
 
+def missing_outcome(flags: dict[str, Any]) -> list[str]:
+    return [] if "bounds" in flags else [name for name in OUTCOME_REQUIRED if name not in flags]
+
+
 def with_flags(*flags: Flag, required: tuple[str, ...] = ()) -> Callable[[Command], Command]:
     """Add flags to a command. Only those that the user gave reach it, so the library's defaults hold."""
 
@@ -188,12 +199,16 @@ def with_flags(*flags: Flag, required: tuple[str, ...] = ()) -> Callable[[Comman
             for parameter in inspect.signature(command).parameters.values()
             if parameter.kind is not parameter.VAR_KEYWORD and parameter.name not in added
         ]
-        parameters = own + [flag.parameter(flag.name in required) for flag in flags]
+        parameters = own + [
+            flag.parameter(flag.name in required and flag.name not in OUTCOME_REQUIRED) for flag in flags
+        ]
 
         @wraps(command)
         def run(**arguments: Any) -> None:
             given = {name: arguments.pop(name) for name in added}
             read = {name: added[name].read(value) for name, value in given.items() if value is not None}
+            if absent := [name for name in required if name in missing_outcome(read)]:
+                raise typer.BadParameter(f"Missing option '--{absent[0]}'. Give it, or else '--bounds'.")
             command(**arguments, **read)
 
         run.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]

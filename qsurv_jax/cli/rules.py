@@ -36,7 +36,19 @@ class Rules:
         frame = with_codes(frame, model.schema.columns, covariates)
         coded = with_codes(frame, columns)  # The flags may name by code what the model knows by label.
         numeric = {fold(column.name) for column in covariates if column.kind == "numeric"}
-        used = set(map(fold, [*model.features, columns.time, columns.event, columns.entry, columns.start]))
+        used = set(
+            map(
+                fold,
+                [
+                    *model.features,
+                    *(columns.bounds or ()),
+                    columns.time,
+                    columns.event,
+                    columns.entry,
+                    columns.start,
+                ],
+            )
+        )
         for at, (name, column) in enumerate(frame.items()):
             if fold(name) in used:
                 if codes := codes_of(columns.missing, name):

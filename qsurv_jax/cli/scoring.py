@@ -24,6 +24,7 @@ from qsurv_jax.cli.flags import (
     RULES,
     WEIGHTING,
     Flag,
+    missing_outcome,
     take,
     with_flags,
     without,
@@ -143,8 +144,8 @@ def _fit_and_hold_out(
         raise InputError(f"{file} is a folder. For a saved model, give a table too: `qsurv report DIR FILE`.")
     if "training" in flags:
         raise InputError("`--training` goes with a saved model: `qsurv report DIR FILE --training FILE`.")
-    if not all(name in flags for name in OUTCOME_REQUIRED):
-        raise InputError("Name the outcome's columns with `--time` and `--event`.")
+    if missing_outcome(flags):
+        raise InputError("Name the outcome's columns with `--time` and `--event`, or with `--bounds`.")
     if not 0 < (share := flags.pop("test_share", 0.2)) < 1:
         raise InputError(f"`--test-share` must be between 0 and 1; got {share:g}.")
     keywords = Workspace(flags, out, folder).fit_keywords(file, flags)

@@ -74,15 +74,10 @@ class Workspace:
 
     def fit_keywords(self, path: Path, flags: dict[str, Any]) -> dict[str, Any]:
         """The keywords of `qs.fit`, `frame` among them. This also readies JAX for training."""
-        from qsurv_jax.data.encoding.cohort import outcome_columns
-        from qsurv_jax.data.encoding.value_labels import with_codes
-
         keywords = flags | {"progress": wants_progress(flags.get("progress"))}
         for name, file in {"frame": path, "validation": flags.get("validation")}.items():
             if file is not None:
-                keywords[name] = with_codes(self.read(file, flags.get("image")), outcome_columns(flags))
-        if "exclude" in flags:
-            keywords["frame"], keywords["exclude"] = _without_repeated(keywords["frame"], flags["exclude"])
+                keywords[name] = self.read(file, flags.get("image"))
         if "pretrained" in flags:
             self._protect(flags["pretrained"])
         if "image" not in flags:  # One device's convolutions use every core already.
@@ -145,15 +140,6 @@ def show(table: "DataFrame", out: Path | None) -> None:
 def save(model: "qs.Model", folder: Path) -> None:
     model.save(folder)
     say(f"Saved the model in {folder}.")
-
-
-def _without_repeated(frame: "DataFrame", excluded: list[str]) -> tuple["DataFrame", list[str]]:
-    """Remove the excluded columns that share a name, since `fit` cannot look them up; and the other names."""
-    from qsurv_jax.data.reading.cells import fold
-
-    repeated = set(map(fold, frame.columns[frame.columns.duplicated()])) & set(map(fold, excluded))
-    kept = [fold(name) not in repeated for name in frame.columns]
-    return frame.loc[:, kept], [name for name in excluded if fold(name) not in repeated]
 
 
 def _resolved(path: Path) -> Path:

@@ -12,6 +12,7 @@ from qsurv_jax.data.encoding.encoder import Encoder
 from qsurv_jax.data.encoding.outcomes import OutcomeColumns
 from qsurv_jax.data.encoding.rows import Chosen, as_far_as_present, chosen_rows
 from qsurv_jax.data.encoding.selection import NoMatchError
+from qsurv_jax.data.encoding.value_labels import with_codes
 from qsurv_jax.inputs.column import InputColumn
 
 
@@ -63,7 +64,7 @@ class Schema:
 
     def chosen(self, frame: pd.DataFrame) -> Chosen:
         """The rows whose outcomes are the model's: those that the fit would have taken from this table."""
-        frame = as_frame(frame)
+        frame = with_codes(as_frame(frame), self.columns, self.encoder.columns)
         take_bounds = any(column.take_bounds for column in self.encoder.offered)
         try:
             return chosen_rows(frame, as_far_as_present(frame, self.columns), take_bounds=take_bounds)

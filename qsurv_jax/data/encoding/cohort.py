@@ -26,7 +26,9 @@ from qsurv_jax.data.encoding.repeats import Repeats, find_repeats, shared_subjec
 from qsurv_jax.data.encoding.rows import as_far_as_present, chosen_rows
 from qsurv_jax.data.encoding.selection import several
 from qsurv_jax.data.encoding.splits import assign_folds
+from qsurv_jax.data.encoding.value_labels import with_codes
 from qsurv_jax.data.reading.cells import find_column, find_columns, labels
+from qsurv_jax.data.reading.cells import fold as folded
 
 OUTCOME_KEYWORDS = tuple(field.name for field in fields(OutcomeColumns))
 MOST_DEALT = 2_000_000
@@ -105,8 +107,9 @@ class Cohort:
 
     @classmethod
     def from_keywords(cls, keywords: TableCall) -> Self:
+        frame, keywords = _without_repeated_names(keywords)
         cohort = cls.read(
-            keywords["frame"],
+            frame,
             outcome_columns(keywords),
             keywords.get("validation"),
             take_bounds=bool(keywords.get("take_bounds")),
@@ -140,7 +143,9 @@ class Cohort:
         *,
         take_bounds: bool = False,
     ) -> Self:
-        frame, _, notes, _ = chosen_rows(as_frame(frame), columns, take_bounds=take_bounds)
+        frame, _, notes, _ = chosen_rows(
+            with_codes(as_frame(frame), columns), columns, take_bounds=take_bounds
+        )
         find_columns(frame, dict.fromkeys(name for name, _ in columns.missing if name is not None))
         refuse_standard_mistakes(frame, columns)
         outcome = columns.read(frame)
@@ -150,7 +155,7 @@ class Cohort:
         columns = columns.pinned(frame)
         parts = [(frame, repeats.outcome)]
         if validation is not None:
-            validation = as_frame(validation, "validation")
+            validation = with_codes(as_frame(validation, "validation"), columns)
             chosen = chosen_rows(validation, as_far_as_present(validation, columns), take_bounds=take_bounds)
             notes += [f"For validation, {note}" for note in chosen.notes]
             _check_apart(frame, chosen.frame, columns)
@@ -300,6 +305,19 @@ def scaled_outcome(outcome: Outcome, max_time: float) -> Outcome:
     entry = np.minimum(entry, np.nextafter(time, np.float32(0)))
     left = None if outcome.is_exact else np.clip((outcome.left / max_time).astype(np.float32), entry, time)
     return Outcome(time, outcome.event, entry, outcome.weight / outcome.weight.mean(), outcome.subject, left)
+
+
+def _without_repeated_names(keywords: TableCall) -> tuple[pd.DataFrame, TableCall]:
+    """Excluded columns that share a name cannot be looked up, so they leave the table and the call."""
+    frame, excluded = as_frame(keywords["frame"]), keywords.get("exclude")
+    names = [] if excluded is None else several(excluded)
+    repeated = set(map(folded, frame.columns[frame.columns.duplicated()])) & set(map(folded, names))
+    if not repeated:
+        return frame, keywords
+    rest = [name for name in names if folded(name) not in repeated]
+    return frame.loc[:, [folded(name) not in repeated for name in frame.columns]], keywords | {
+        "exclude": rest
+    }
 
 
 def _check_events(outcome: Outcome, columns: OutcomeColumns) -> None:

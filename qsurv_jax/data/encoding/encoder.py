@@ -19,6 +19,7 @@ from qsurv_jax.data.encoding.covariates import Column, fit_column
 from qsurv_jax.data.encoding.ranges import Range, RangeWarning
 from qsurv_jax.data.encoding.scaling import Power
 from qsurv_jax.data.encoding.screening import Screen
+from qsurv_jax.data.encoding.value_labels import with_codes
 from qsurv_jax.data.reading.cells import find_columns, from_plain, rows_at, to_plain
 
 VERSION = 1
@@ -110,6 +111,7 @@ class Encoder:
 
     def transform(self, frame: pd.DataFrame) -> NDArray[np.float32]:
         """The inputs, of shape (rows, width). Columns are matched by name, and extra ones are ignored."""
+        frame = with_codes(frame, None, self.columns)
         names, width = find_columns(frame, self.features), self.width
         check_limit("encoded values", len(frame) * width, "The table", "Use fewer rows or categories.")
         out = np.zeros((len(frame), width), dtype=np.float32)

@@ -67,7 +67,7 @@ def _lacks_outcome(frame: pd.DataFrame, columns: OutcomeColumns) -> Mask:
 
     lacking = np.logical_and.reduce([empty(name) for name in columns.bounds or [columns.time]])
     if columns.has_event_column:
-        lacking |= cells.distinct(columns.column(frame, columns.event))[0] < 0
+        lacking |= cells.lacks_value(columns.column(frame, columns.event))
     for name in (columns.entry, columns.start):
         if name is not None:
             lacking |= empty(name)

@@ -4,6 +4,7 @@ import re
 from collections.abc import Hashable, Iterable
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from qsurv_jax.data.encoding.codes import codes_of
@@ -17,14 +18,23 @@ NO_EVENT = re.compile(r"(alive|living|surviv\w+|(right.)?censor\w*|none|no|not)\
 
 
 def with_codes(
-    frame: pd.DataFrame, columns: OutcomeColumns, covariates: Iterable[Column] = ()
+    frame: pd.DataFrame, columns: OutcomeColumns | None, covariates: Iterable[Column] = ()
 ) -> pd.DataFrame:
     """The frame with a code in place of its label, wherever `columns` or a covariate's category names it."""
+    may_be_labelled = [
+        at
+        for at, kind in enumerate(frame.dtypes)
+        if kind == np.dtype(object) or isinstance(kind, pd.CategoricalDtype)
+    ]
     categories = {cells.fold(column.name): (*column.categories, *column.codes) for column in covariates}
     coded = frame.copy(deep=False)
-    for at, (name, column) in enumerate(frame.items()):
+    for at in may_be_labelled:
+        name, column = frame.columns[at], frame.iloc[:, at]
         if labelled := _labelled(column):
-            named = [*categories.get(cells.fold(name), ()), *_named(name, labelled, columns)]
+            named = [
+                *categories.get(cells.fold(name), ()),
+                *(_named(name, labelled, columns) if columns else ()),
+            ]
             wanted = set(map(key, named)) - set(map(key, labelled))  # A label such as "1" comes first.
             if codes := {cell: cell.code for cell in labelled if key(cell.code) in wanted}:
                 cast = column.astype(object).map(lambda cell, codes=codes: codes.get(cell, cell))
