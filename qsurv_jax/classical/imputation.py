@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from qsurv_jax._base.arrays import Floats
 from qsurv_jax._base.outcome import Outcome
-from qsurv_jax.classical.interval_cox import fit_interval_cox
+from qsurv_jax.classical.smooth_interval_cox import fit_smooth_interval_cox
 from qsurv_jax.metrics.interval_scores import overlap
 
 Masses = Callable[[NDArray[np.intp]], Floats]
@@ -65,14 +65,7 @@ def with_settled_times(outcome: Outcome, causes: int, risks: Callable[[Outcome],
     return exact
 
 
-def smooth_pieces(outcome: Outcome) -> int:
-    """As many pieces of constant hazard as intervals can tell apart: the cube root of the events."""
-    return int(np.clip(round(np.count_nonzero(outcome.event) ** (1 / 3)), 1, 20))
-
-
 def _drawn_given(risk: Floats, outcome: Outcome, causes: int) -> Outcome:
-    fit = fit_interval_cox(
-        risk, outcome, causes=causes, variance=SLOPE_VARIANCE, pieces=smooth_pieces(outcome)
-    )
+    fit = fit_smooth_interval_cox(risk, outcome, causes, SLOPE_VARIANCE)
     relative = np.exp(((risk - fit.centre) @ fit.coefficients.T).clip(-30, 30))
     return with_drawn_times(outcome, fit.knots, lambda rows: relative[rows, :, None] * fit.baseline.T)

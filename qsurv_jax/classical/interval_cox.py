@@ -35,7 +35,6 @@ class IntervalCox:
         centre: The mean training row.
         knots: Times from zero to the last observed.
         baseline: The integral of each cause's baseline hazard between knots, as (pieces, causes).
-        log_evidence: Laplace's approximation to the marginal likelihood, for choosing among priors.
     """
 
     coefficients: Floats
@@ -44,7 +43,6 @@ class IntervalCox:
     centre: Floats
     knots: Floats
     baseline: Floats
-    log_evidence: float
 
 
 def fit_interval_cox(
@@ -52,21 +50,16 @@ def fit_interval_cox(
     outcome: Outcome,
     *,
     causes: int | None = None,
-    variance: ArrayLike | None = None,
-    pieces: int | None = None,
 ) -> IntervalCox:
     """Maximise the full likelihood over the coefficients and the baseline (Finkelstein 1986).
 
-    Causes are fitted together, since when a row left the risk set depends on all of them.
+    Causes are fitted together, since when a row left the risk set depends on all of them. The baseline
+    is unrestricted unless that takes over 100 masses, and the coefficients have `fit_cox`'s slight ridge.
 
     Args:
         z: Covariates, (rows, columns). There may be no columns.
         outcome: Intervals, exact times and censored rows, with any entry times and weights.
         causes: How many there are; by default the largest code in `outcome`.
-        variance: Of a normal prior on each coefficient: one, (columns,) or (causes, columns). The default
-            is the slight ridge of `fit_cox`.
-        pieces: The baseline hazard is constant on up to this many pieces, which predicts new rows better
-            than steps do. By default it is unrestricted, unless that takes over 100 masses.
 
     Returns:
         The fit. A step of the baseline is spread back to the previous knot.
@@ -84,8 +77,8 @@ def fit_interval_cox(
     z, outcome = z[kept], outcome[kept]
     centre, varies = np.average(z, axis=0, weights=outcome.weight), np.ptp(z, axis=0) > 0
     spread = np.where(varies, np.sqrt(np.average((z - centre) ** 2, axis=0, weights=outcome.weight)), 1)
-    precision = _precision(variance, spread, causes)
-    layout = _pieces(outcome, pieces)
+    precision = np.full(causes * len(spread), RIDGE)
+    layout = _pieces(outcome)
     likelihood = IntervalLikelihood((z - centre) * varies / spread, outcome, layout, causes)
 
     start = np.full(causes * len(layout.stop), np.mean(outcome.event > 0) / causes / len(layout.stop))
@@ -93,7 +86,6 @@ def fit_interval_cox(
     point = objective.maximise(np.append(np.zeros(len(precision)), start))
     inverse = objective.inverse_curvature(point)[: len(precision)]
     covariance = inverse[:, : len(precision)]
-    evidence = (np.linalg.slogdet(covariance)[1] + np.log(precision).sum()) / 2 - objective.loss(point)[0]
 
     coefficients, masses = likelihood.split(point)
     unit = np.tile(spread, causes)
@@ -103,23 +95,10 @@ def fit_interval_cox(
     baseline = np.zeros((len(knots) - 1, causes))
     np.add.at(baseline, np.searchsorted(knots[1:-1], layout.stop), masses.T)
     covariance = covariance / np.outer(unit, unit)
-    return IntervalCox(coefficients / spread, covariance, influence, centre, knots, baseline, evidence)
+    return IntervalCox(coefficients / spread, covariance, influence, centre, knots, baseline)
 
 
-def _precision(variance: ArrayLike | None, spread: Floats, causes: int) -> Floats:
-    """The prior's precision for each coefficient of the standardised columns."""
-    if variance is None:
-        return np.full(causes * len(spread), RIDGE)
-    given, shape = numbers("variance", variance), (causes, len(spread))
-    if given.shape not in ((), shape[1:], shape) or not np.all((given > 0) & (given < np.inf)):
-        raise InputError("variance must be positive and finite: one number, or one for each column.")
-    return np.broadcast_to(1 / (given * spread**2), shape).ravel()
-
-
-def _pieces(outcome: Outcome, count: int | None) -> Pieces:
-    if count is not None:
-        whole_number("pieces", count, 1)
-        return Pieces.constant(outcome, count)
+def _pieces(outcome: Outcome) -> Pieces:
     suited = min(round(2 * np.count_nonzero(outcome.event) ** (1 / 3)), MOST_CONSTANT)
     return Pieces.innermost(outcome, MOST_INNERMOST) or Pieces.constant(outcome, suited)
 

@@ -48,9 +48,13 @@ class Pieces(NamedTuple):
         inner = outcome.time[failed][order][
             np.searchsorted(reached, reached[-1] * np.arange(1, count) / count)
         ]
-        knots = np.unique([outcome.entry.min(), *inner, outcome.time.max()])
+        return cls.between(outcome, np.unique([outcome.entry.min(), *inner, outcome.time.max()]))
+
+    @classmethod
+    def between(cls, outcome: Outcome, knots: Floats) -> "Pieces":
+        """Pieces of constant hazard between these knots."""
         within = overlap(outcome.left, outcome.time, knots)
-        exact = np.flatnonzero(failed & (outcome.left == outcome.time))
+        exact = np.flatnonzero((outcome.event > 0) & (outcome.left == outcome.time))
         within[exact, np.searchsorted(knots[1:-1], outcome.time[exact])] = INSTANT
         return cls(knots[:-1], knots[1:], overlap(outcome.entry, outcome.left, knots), within)
 

@@ -13,12 +13,13 @@ from qsurv_jax._base.errors import InputError
 from qsurv_jax._base.outcome import Outcome
 from qsurv_jax._base.weighting import Weighting
 from qsurv_jax.classical.baseline import PIECES, baseline_knots, piece_sums, product_limit_mass
-from qsurv_jax.classical.imputation import smooth_pieces, with_settled_times
+from qsurv_jax.classical.imputation import with_settled_times
 from qsurv_jax.classical.interval_cox import fit_interval_cox
 from qsurv_jax.classical.linear_cox import RIDGE, fit_cox
 from qsurv_jax.classical.partial_likelihood import PartialLikelihood
 from qsurv_jax.classical.penalised_cox import PenalisedFit, fit_penalised, left_out_risks
 from qsurv_jax.classical.ratios import Evidence, IntervalEvidence, PartialEvidence
+from qsurv_jax.classical.smooth_interval_cox import fit_smooth_interval_cox
 from qsurv_jax.classical.terms import Terms
 from qsurv_jax.metrics.interval_curves import turnbull_support
 
@@ -112,7 +113,7 @@ def _interval_cox(
     if penalised:
         fits = _penalised(z, terms, with_settled_times(outcome, causes, risks), causes)
         variance = np.array([each.variance for each in fits])
-        fit = fit_interval_cox(z, outcome, causes=causes, variance=variance, pieces=smooth_pieces(outcome))
+        fit = fit_smooth_interval_cox(z, outcome, causes, variance)
     else:
         fit = fit_interval_cox(z, outcome, causes=causes)
     evidence = IntervalEvidence(fit, outcome, robust)

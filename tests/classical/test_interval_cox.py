@@ -6,9 +6,10 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from qsurv_jax import InputError, Outcome, metrics
+from qsurv_jax import Outcome, metrics
 from qsurv_jax.classical.interval_cox import fit_interval_cox
 from qsurv_jax.classical.linear_cox import fit_cox
+from qsurv_jax.classical.smooth_interval_cox import fit_smooth_interval_cox
 from tests.visits import EFFECTS, seen_at_visits
 
 
@@ -47,14 +48,14 @@ def test_weights_count_rows_and_units_do_not_matter():
     np.testing.assert_allclose(weighted.covariance, 1e6 * copied.covariance, atol=1e-3)
 
 
-def test_a_prior_shrinks_noise_and_the_evidence_prefers_that():
-    x, outcome = seen_at_visits(300)
-    z = np.column_stack([x, np.random.default_rng(1).normal(size=(300, 3)), np.ones(300)])
-    loose, apt = (fit_interval_cox(z, outcome, variance=[1, *[each] * 4], pieces=6) for each in (1, 1e-5))
-    assert np.abs(apt.coefficients[0, 1:]).max() < 1e-3 and apt.log_evidence > loose.log_evidence
-    assert loose.covariance[-1, -1] == pytest.approx(1)
-    with pytest.raises(InputError, match="variance must be positive"):
-        fit_interval_cox(z, outcome, variance=0)
+def test_the_smooth_fit_finds_the_weibull_baseline_and_obeys_its_prior():
+    x, outcome = seen_at_visits(2000)
+    z = np.column_stack([x, np.random.default_rng(1).normal(size=2000)])
+    fit = fit_smooth_interval_cox(z, outcome, 1, np.array([1, 1e-6]))
+    assert abs(fit.coefficients[0, 0] - EFFECTS[0]) < 3 * np.sqrt(fit.covariance[0, 0]) < 0.15
+    assert abs(fit.coefficients[0, 1]) < 1e-3
+    times = np.array([0.3, 1.0, 2.0])
+    np.testing.assert_allclose(np.interp(times, fit.knots[1:], np.cumsum(fit.baseline)), times**2 / 2, rtol=0.15)
 
 
 def test_diabetic_nephropathy(real_data):
