@@ -20,10 +20,11 @@ from qsurv_jax.data.encoding.keywords import Where
 from qsurv_jax.data.encoding.selection import parse_where
 from qsurv_jax.data.encoding.times import as_times
 from qsurv_jax.data.reading.cells import find_columns
-from qsurv_jax.models.blocks import collect, hazard_between
+from qsurv_jax.models.blocks import collect
 from qsurv_jax.models.curves import Curves, all_causes
 from qsurv_jax.models.entry import warn_if_before_entry
 from qsurv_jax.models.evaluation.scores import Protocol, Request, score
+from qsurv_jax.models.paths import along_paths
 from qsurv_jax.models.schema import Schema
 
 CURVES = ("survival", "hazard", "cumulative_hazard", "incidence", "mean_count")
@@ -173,38 +174,8 @@ class Predictor(ABC):
         if self.schema.columns.entry is None:
             raise InputError("A path needs start/stop rows, but this model was fitted without `entry=`.")
         self._check_entered(entry.min(initial=self.max_time))
-        order = np.lexsort((entry, subject))
-        frame, start = frame.iloc[order], entry[order][None] / self.max_time
-        first = np.diff(subject[order], prepend=-1) > 0
-        stop = np.where(np.roll(first, -1), np.inf, np.roll(start, -1))
-
         pick = self._ending(curve) if curve == "survival" else self._picker(None)
-
-        def gained(every: Curves, rows: slice) -> Floats:
-            curves, until = pick(every), np.minimum(at, stop[:, rows])
-            if curve == "mean_count":
-                return curves.mean_count(
-                    every.of_causes(self.schema.columns.terminal_causes), until, start[:, rows]
-                )
-            if curve == "hazard":
-                holds = (at <= stop[:, rows]) & (
-                    (at > start[:, rows]) | (first[rows] & (at == start[:, rows]))
-                )
-                return all_causes(curves.hazard(at)) * holds / self.max_time
-            if curve == "incidence":
-                return curves.incidence(until, start[:, rows])
-            return all_causes(curves.cumulative_hazard(until, start[:, rows]))
-
-        shape = (len(self.causes) or 1, len(at)) if curve == "incidence" else (len(at),)
-        values = collect(self, frame, gained, *shape)
-        if curve in ("incidence", "mean_count"):
-            # Reaching a row takes surviving the subject's earlier ones.
-            ends = np.where(np.isinf(stop), start, stop)[0]
-            spent = np.roll(hazard_between(self, frame, start[0], ends, self.schema.ending_causes), 1)
-            reached = np.exp(-pd.Series(spent).groupby(subject[order]).cumsum().to_numpy())
-            values = (values.T * reached).T
-        total = np.add.reduceat(values, np.flatnonzero(first), axis=0)
-        return np.exp(-total) if curve == "survival" else total
+        return along_paths(self, frame, entry / self.max_time, subject, at, curve, pick)
 
     def evaluate(
         self,

@@ -13,7 +13,8 @@ from qsurv_jax._base.errors import InputError
 from qsurv_jax._base.outcome import Outcome, joined, reweighted
 from qsurv_jax._base.weighting import meaning
 from qsurv_jax.data.encoding.cautions import Caution, doubt_of_coding, doubt_of_rows
-from qsurv_jax.data.encoding.cohort import as_follow_up, as_frame, doubt_of_counts
+from qsurv_jax.data.encoding.checks import doubt_of_counts
+from qsurv_jax.data.encoding.cohort import as_follow_up, as_frame
 from qsurv_jax.data.encoding.outcomes import OutcomeColumns
 from qsurv_jax.data.encoding.repeats import find_repeats
 from qsurv_jax.metrics.arguments import warn
