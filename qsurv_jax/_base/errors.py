@@ -4,7 +4,11 @@ import difflib
 from collections.abc import Collection, Iterable
 from itertools import islice
 from numbers import Integral
-from typing import Any
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:  # The command's help must not wait for NumPy.
+    import numpy as np
+    from numpy.typing import NDArray
 
 
 class InputError(ValueError):
@@ -44,7 +48,7 @@ def check_choice(what: str, value: object, choices: Collection[object]) -> None:
         raise InputError(f"Unknown {what} {value!r}. {suggestion(value, choices)}")
 
 
-def whole_number(name: str, value: Any, low: int, high: int | None = None) -> int:
+def whole_number(name: str, value: object, low: int, high: int | None = None) -> int:
     """The value as an int, or a refusal if it is not a whole number in the range."""
     if (
         isinstance(value, Integral)
@@ -57,7 +61,7 @@ def whole_number(name: str, value: Any, low: int, high: int | None = None) -> in
     raise InputError(f"`{name}` must be a whole number {allowed}; got {value!r}.")
 
 
-def refuse_positions(bad: Any, rule: str) -> None:
+def refuse_positions(bad: "NDArray[np.bool_]", rule: str) -> None:
     """Refuse an array's values where the mask `bad` is true."""
     if bad.any():
         raise InputError(f"{rule}; see positions {first_few(bad.ravel().nonzero()[0])}.")

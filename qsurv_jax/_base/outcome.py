@@ -3,12 +3,14 @@
 from collections.abc import Sequence
 from copy import copy
 from dataclasses import dataclass, fields
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from qsurv_jax._base.errors import InputError, refuse_positions
+
+CODES = ("event", "subject")
 
 
 @dataclass(frozen=True, init=False, eq=False)
@@ -50,10 +52,9 @@ class Outcome:
         }
         for name, values in given.items():
             array = _non_negative(name, values, rows)
-            if name in ("event", "subject"):
+            if name in CODES:
                 refuse_positions(array % 1 != 0, f"{name} must be a whole number")
-                array = array.astype(np.int64)
-            object.__setattr__(self, name, array)
+            object.__setattr__(self, name, array.astype(np.int64) if name in CODES else array)
         refuse_positions((self.entry > 0) & (self.entry >= self.time), "entry must come before time")
         if left is not None:
             self._keep_left(np.where(self.event > 0, _non_negative("left", left, rows), self.time))
@@ -118,7 +119,7 @@ class Outcome:
     def __len__(self) -> int:
         return len(self.time)
 
-    def __getitem__(self, rows: Any) -> Self:
+    def __getitem__(self, rows: slice | ArrayLike) -> Self:
         return type(self)(**{name: values[rows] for name, values in vars(self).items()})
 
 
@@ -149,7 +150,7 @@ def joined(outcomes: Sequence[Outcome]) -> Outcome:
     return Outcome(**columns)
 
 
-def _vector(name: str, values: ArrayLike, rows: int) -> NDArray[Any]:
+def _vector(name: str, values: ArrayLike, rows: int) -> NDArray[np.float64]:
     try:
         array = np.asarray(values, dtype=np.float64)
     except (TypeError, ValueError) as error:
@@ -159,7 +160,7 @@ def _vector(name: str, values: ArrayLike, rows: int) -> NDArray[Any]:
     return array
 
 
-def _non_negative(name: str, values: ArrayLike, rows: int) -> NDArray[Any]:
+def _non_negative(name: str, values: ArrayLike, rows: int) -> NDArray[np.float64]:
     array = _vector(name, values, rows)
     refuse_positions(~np.isfinite(array) | (array < 0), f"{name} must be finite and not negative")
     return array

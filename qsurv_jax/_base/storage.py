@@ -18,7 +18,7 @@ ARRAYS = "arrays"
 Tree = dict[str, Any]
 
 
-def digest(details: Any, arrays: Tree) -> str:
+def digest(details: object, arrays: Tree) -> str:
     """A checksum of JSON data and a nested dict of arrays."""
     checksum = hashlib.sha256(json.dumps(details, sort_keys=True).encode())
     for path, array in sorted(traverse_util.flatten_dict(arrays).items()):

@@ -1,7 +1,7 @@
 """Whether a network helps at all: cross-validation against the classical models."""
 
 import warnings
-from collections.abc import Hashable, Iterable
+from collections.abc import Hashable, Iterable, Sequence
 from pathlib import Path
 from typing import Any, cast
 
@@ -17,6 +17,7 @@ from qsurv_jax.data.encoding.ranges import RangeWarning
 from qsurv_jax.fitting.fits import fit_many
 from qsurv_jax.fitting.options import KEYWORDS
 from qsurv_jax.methods import METHODS, Method
+from qsurv_jax.models.base import Predictor
 from qsurv_jax.models.evaluation.sample import check_one_event_each
 from qsurv_jax.models.evaluation.scores import Protocol, Request, score
 
@@ -97,7 +98,7 @@ def compare(
             for name, fits in references.items():
                 fits += [fit_reference(each, method=name, **shared) for each in trains[1:]]
         fitted = fit_many(calls, progress=progress) if calls else []
-        models: dict[str, Any] = {
+        models: dict[str, Sequence[Predictor]] = {
             name: fitted[at * folds : (at + 1) * folds] for at, name in enumerate(names)
         }
         table = score(

@@ -3,7 +3,7 @@
 import warnings
 from collections.abc import Hashable, Iterable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -52,7 +52,7 @@ def explain(
     *,
     cohort: pd.DataFrame | None = None,
     columns: Iterable[Hashable] | None = None,
-    cause: Any = None,
+    cause: Hashable = None,
     samples: int | None = None,
     seed: int = 0,
 ) -> Explanation:

@@ -1,6 +1,6 @@
 """Which values of an image or other input carry a row's risk, by integrated gradients."""
 
-from typing import Any
+from collections.abc import Hashable
 
 import jax
 import jax.numpy as jnp
@@ -18,7 +18,7 @@ STEPS = 16
 
 
 def saliency(
-    model: Model, frame: pd.DataFrame, cohort: pd.DataFrame, times: Floats, cause: Any
+    model: Model, frame: pd.DataFrame, cohort: pd.DataFrame, times: Floats, cause: Hashable
 ) -> PyTree | None:
     """Arrays (rows, times, ...), nested as the inputs are. An image's channels are added up."""
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Hashable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple, Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 import pandas as pd
@@ -26,8 +26,8 @@ class Contrast(NamedTuple):
     """A change of one covariate, and the inputs of that covariate before and after it, as (2, width)."""
 
     column: Hashable
-    reference: Any
-    value: Any
+    reference: Hashable
+    value: Hashable
     inputs: Floats
 
 

@@ -59,7 +59,7 @@ def fit_smooth_interval_cox(
     baseline = (np.exp(log_hazard) * widths).T
     if knots[0] > 0:  # Nobody is at risk before the first entry.
         knots, baseline = np.append(0, knots), np.pad(baseline, ((1, 0), (0, 0)))
-    covariance, influence = inverse[:, : len(ridge)], mode.scores @ inverse.T
+    covariance, influence = np.asarray(inverse[:, : len(ridge)], float), mode.scores @ inverse.T
     return IntervalCox(coefficients, covariance, influence, centre, knots, baseline)
 
 

@@ -4,7 +4,6 @@ import math
 from collections.abc import Callable
 from functools import cache
 from numbers import Integral
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -16,7 +15,7 @@ from numpy.typing import NDArray
 from qsurv_jax._base.errors import InputError
 from qsurv_jax._base.precision import full_precision
 
-LogHazard = Callable[[Any, Any, Array], Array]
+LogHazard = Callable[[PyTree, PyTree, Array], Array]
 """`log_hazard(params, x_i, t)`: one subject and a vector of times, to (times,) or (causes, times)."""
 
 _legendre_rule = cache(np.polynomial.legendre.leggauss)

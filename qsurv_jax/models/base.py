@@ -90,7 +90,7 @@ class Predictor(ABC):
         return np.exp(np.negative(values, out=values), out=values)
 
     def cumulative_hazard(
-        self, frame: pd.DataFrame, times: ArrayLike, *, given: ArrayLike | None = None, cause: Any = None
+        self, frame: pd.DataFrame, times: ArrayLike, *, given: ArrayLike | None = None, cause: Hashable = None
     ) -> Floats:
         """The integral of `hazard` up to each time: for recurrent events, the count expected while alive."""
         at, since, pick = self._times(frame, times), self._given(frame, given), self._picker(cause)
@@ -101,7 +101,7 @@ class Predictor(ABC):
             len(at),
         )
 
-    def hazard(self, frame: pd.DataFrame, times: ArrayLike, *, cause: Any = None) -> Floats:
+    def hazard(self, frame: pd.DataFrame, times: ArrayLike, *, cause: Hashable = None) -> Floats:
         """Events per unit of time among those still at risk: of one cause, or by default of any."""
         at, pick = self._times(frame, times), self._picker(cause)
         self._check_entered(at.min(initial=1) * self.max_time)
@@ -117,7 +117,7 @@ class Predictor(ABC):
         return collect(self, frame, lambda curves, rows: curves.incidence(at, since(rows)), *shape)
 
     def mean_count(
-        self, frame: pd.DataFrame, times: ArrayLike, *, given: ArrayLike | None = None, cause: Any = None
+        self, frame: pd.DataFrame, times: ArrayLike, *, given: ArrayLike | None = None, cause: Hashable = None
     ) -> Floats:
         """The mean number of recurrent events by each time, allowing for the terminal causes that end them.
 
@@ -240,7 +240,7 @@ class Predictor(ABC):
             raise InputError(f"`given` must be one time, or one for each of {rows} rows; got {values.size}.")
         return lambda rows: values if values.size == 1 else values[:, rows]
 
-    def _picker(self, cause: Any) -> Callable[[Curves], Curves]:
+    def _picker(self, cause: Hashable) -> Callable[[Curves], Curves]:
         return _only(self.schema.hazard_causes(cause_number(self, cause)))
 
     def _ending(self, curve: str) -> Callable[[Curves], Curves]:
@@ -271,7 +271,7 @@ def with_where(model: Predictor, frame: pd.DataFrame, where: Where | None) -> Pr
     return replace(model, schema=replace(model.schema, columns=columns))
 
 
-def cause_number(model: Predictor, cause: Any) -> int | None:
+def cause_number(model: Predictor, cause: Hashable) -> int | None:
     """The cause's code in an `Outcome`."""
     if cause is None:
         return None

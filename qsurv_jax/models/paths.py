@@ -16,14 +16,19 @@ if TYPE_CHECKING:
 
 
 def along_paths(
-    model: "Predictor", frame: pd.DataFrame, entry: Floats, subject: NDArray[np.int64], at: Floats, curve: str, pick: Callable[[Curves], Curves],
+    model: "Predictor",
+    frame: pd.DataFrame,
+    entry: Floats,
+    subject: NDArray[np.int64],
+    at: Floats,
+    curve: str,
+    pick: Callable[[Curves], Curves],
 ) -> Floats:
     """See `Predictor.along_path`. Times are scaled, and `pick` keeps the causes that the curve is of."""
     order = np.lexsort((entry, subject))
     frame, start = frame.iloc[order], entry[order][None]
     first = np.diff(subject[order], prepend=-1) > 0
     stop = np.where(np.roll(first, -1), np.inf, np.roll(start, -1))
-
 
     def gained(every: Curves, rows: slice) -> Floats:
         curves, until = pick(every), np.minimum(at, stop[:, rows])
@@ -32,9 +37,7 @@ def along_paths(
                 every.of_causes(model.schema.columns.terminal_causes), until, start[:, rows]
             )
         if curve == "hazard":
-            holds = (at <= stop[:, rows]) & (
-                (at > start[:, rows]) | (first[rows] & (at == start[:, rows]))
-            )
+            holds = (at <= stop[:, rows]) & ((at > start[:, rows]) | (first[rows] & (at == start[:, rows])))
             return all_causes(curves.hazard(at)) * holds / model.max_time
         if curve == "incidence":
             return curves.incidence(until, start[:, rows])
@@ -50,4 +53,3 @@ def along_paths(
         values = (values.T * reached).T
     total = np.add.reduceat(values, np.flatnonzero(first), axis=0)
     return np.exp(-total) if curve == "survival" else total
-

@@ -55,7 +55,9 @@ def test_the_smooth_fit_finds_the_weibull_baseline_and_obeys_its_prior():
     assert abs(fit.coefficients[0, 0] - EFFECTS[0]) < 3 * np.sqrt(fit.covariance[0, 0]) < 0.15
     assert abs(fit.coefficients[0, 1]) < 1e-3
     times = np.array([0.3, 1.0, 2.0])
-    np.testing.assert_allclose(np.interp(times, fit.knots[1:], np.cumsum(fit.baseline)), times**2 / 2, rtol=0.15)
+    np.testing.assert_allclose(
+        np.interp(times, fit.knots[1:], np.cumsum(fit.baseline)), times**2 / 2, rtol=0.15
+    )
 
 
 def test_diabetic_nephropathy(real_data):

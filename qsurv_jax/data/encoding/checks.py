@@ -87,7 +87,9 @@ def warn_of_doubts(frame: pd.DataFrame, columns: OutcomeColumns, repeats: Repeat
     return of_rows
 
 
-def check_folds(columns: OutcomeColumns, event: NDArray[np.int64], fold: NDArray[np.int64], count: int) -> None:
+def check_folds(
+    columns: OutcomeColumns, event: NDArray[np.int64], fold: NDArray[np.int64], count: int
+) -> None:
     if (with_events := len(np.unique(fold[event > 0]))) < count:
         raise InputError(
             f"Column {columns.event!r} has events for only {with_events} of {count} folds. "
@@ -99,4 +101,3 @@ def check_folds(columns: OutcomeColumns, event: NDArray[np.int64], fold: NDArray
                 f"Cause {cause!r} is too rare for the folds: with {np.sum(event == number)} event(s), "
                 "one fold would have none to learn from. Merge it with another cause, or with censoring."
             )
-

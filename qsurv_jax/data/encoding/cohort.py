@@ -288,5 +288,3 @@ def _without_repeated_names(keywords: TableCall) -> tuple[pd.DataFrame, TableCal
     return frame.loc[:, [folded(name) not in repeated for name in frame.columns]], keywords | {
         "exclude": rest
     }
-
-

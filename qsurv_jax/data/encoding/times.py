@@ -1,14 +1,12 @@
 """The times that a caller asks about."""
 
-from typing import Any
-
 import numpy as np
 
 from qsurv_jax._base.arrays import Floats
 from qsurv_jax._base.errors import InputError, first_few
 
 
-def as_times(name: str, given: Any) -> Floats:
+def as_times(name: str, given: object) -> Floats:
     """A vector of finite numbers that are not negative. Durations are read as days, as in training."""
     try:
         values = np.atleast_1d(np.asarray(given))

@@ -2,13 +2,14 @@
 
 import warnings
 from collections.abc import Hashable, Iterable, Mapping
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol, Unpack
 
 import pandas as pd
 
 from qsurv_jax._base.errors import DataWarning, MetricWarning, TrainingWarning, whole_number
 from qsurv_jax.data.encoding.ranges import RangeWarning
 from qsurv_jax.fitting.fits import fit_many
+from qsurv_jax.fitting.options import FitKeywords
 from qsurv_jax.fitting.search.nearby import NearbySearch
 from qsurv_jax.fitting.search.paper import PaperSearch
 from qsurv_jax.models.neural import Model
@@ -36,9 +37,8 @@ def tune(
     event: Hashable = "event",
     *,
     trials: int | None = None,
-    seed: int = 0,
     progress: bool = True,
-    **keywords: Any,
+    **keywords: Unpack[FitKeywords],
 ) -> Search:
     """Search around the defaults, and leave them only on evidence.
 
@@ -54,8 +54,8 @@ def tune(
         keywords: Those of `fit`. A setting given here is fixed, not searched. Rows given as `validation`
             take the place of the folds.
     """
-    call = {"frame": frame, "time": time, "event": event, "trials": trials, "seed": seed}
-    return tune_many([call | keywords], progress=progress)[0]
+    call = {"frame": frame, "time": time, "event": event, "trials": trials}
+    return tune_many([{**call, **keywords}], progress=progress)[0]
 
 
 def tune_many(calls: Iterable[Mapping[str, Any]], *, progress: bool = True) -> list[Search]:

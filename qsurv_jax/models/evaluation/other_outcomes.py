@@ -4,7 +4,7 @@ import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -49,7 +49,7 @@ class OtherScorer(ABC):
             list(zip(models, sample.frames, strict=True)),
             Predictions(models, sample),
         )
-        self._causes: list[Any] = list(range(1, len(models[0].causes) + 1)) or [None]
+        self._causes: list[int | None] = list(range(1, len(models[0].causes) + 1)) or [None]
         # Few enough that a step estimate has some hazard in each, and is not punished for its gaps.
         intervals = int(np.clip(np.count_nonzero(sample.rows.event) ** (1 / 3), 2, INTERVALS))
         self._losses = row_log_losses(self._predictions, sample, intervals)

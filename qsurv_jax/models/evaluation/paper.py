@@ -5,6 +5,7 @@ from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from qsurv_jax import metrics
 from qsurv_jax._base.arrays import Floats
@@ -40,7 +41,7 @@ class PaperScorer:
         return mean_where_defined([fold(w) for fold, w in zip(self._folds, weights, strict=True) if w.any()])
 
 
-def mean_where_defined(scores: Sequence[Any]) -> Floats:
+def mean_where_defined(scores: ArrayLike) -> Floats:
     defined = np.count_nonzero(~np.isnan(scores), axis=0)
     return np.nansum(scores, axis=0) / np.where(defined > 0, defined, np.nan)
 
@@ -50,7 +51,7 @@ class _Fold:
         predictions, subjects = Predictions([model], sample), sample.subjects
         self._sample, self._ends = sample, list(horizons.values())
         self._censoring = metrics.censoring_survival(model.outcome)
-        self._causes: list[Any] = list(range(1, len(model.causes) + 1)) or [None]
+        self._causes: list[int | None] = list(range(1, len(model.causes) + 1)) or [None]
         self._event_times = event_times(sample.rows, points)
         self._ranked = predictions.from_origin(0, self._event_times, model.outcome.entry.min())
         grids = [metrics.integration_times(subjects, end) for end in self._ends]

@@ -1,7 +1,7 @@
 """The default protocol: censoring weights from the scored rows, with no cap."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -18,7 +18,7 @@ from qsurv_jax.metrics.weights import Status
 from qsurv_jax.models.evaluation import distribution
 from qsurv_jax.models.evaluation.horizons import Horizons, Support, integration_times
 from qsurv_jax.models.evaluation.paper import PAPER_METRICS, mean_where_defined
-from qsurv_jax.models.evaluation.predictions import Predicted, Predictions, column, event_times, thinned
+from qsurv_jax.models.evaluation.predictions import Predictions, column, event_times, thinned
 from qsurv_jax.models.evaluation.recalibration import Recalibration
 from qsurv_jax.models.evaluation.sample import Sample, Weighted
 
@@ -59,7 +59,7 @@ class Scorer:
         self._caps = (np.inf, 1) if harrell else (np.inf,)
         predictions = Predictions(models, sample)
         self._sample, self._ends = sample, np.array(list(horizons.values()))
-        self._causes: list[Any] = list(range(1, len(predictions.causes) + 1)) or [None]
+        self._causes: list[int | None] = list(range(1, len(predictions.causes) + 1)) or [None]
         # Before enough subjects have entered, a fitted hazard is a guess.
         known_from, known_until = fit_support(models[0]).span()
         origin = min(known_from, Support(sample.subjects, sample.weighting).span()[0])
@@ -106,11 +106,15 @@ class Scorer:
         return mean_where_defined(by_fold)
 
     def _up_to_horizon(self, weighted: Weighted, place: int, at: int) -> dict[str, float]:
-        scored: tuple[Any, Predicted, Floats] = weighted.subjects, self._curves[at][place], self._grids[at]
-        shared = {"censoring": weighted.censoring, "cause": self._causes[place], "max_weight": np.inf}
+        def integrated(metric: Callable[..., float]) -> float:
+            curves, grid, cause = self._curves[at][place], self._grids[at], self._causes[place]
+            return metric(
+                weighted.subjects, curves, grid, censoring=weighted.censoring, cause=cause, max_weight=np.inf
+            )
+
         return {
-            "ibs": metrics.integrated_brier_score(*scored, **shared),
-            "ibll": metrics.integrated_binomial_log_likelihood(*scored, **shared),
+            "ibs": integrated(metrics.integrated_brier_score),
+            "ibll": integrated(metrics.integrated_binomial_log_likelihood),
             "d_calibration": self._d_calibration,
         }
 

@@ -1,7 +1,7 @@
 """Tables of scores. Several methods share their rows and resamples, so that differences are paired."""
 
 import warnings
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from itertools import product
@@ -61,7 +61,7 @@ class Scores:
     """Arrays (estimate, lower and upper; methods, causes, horizons, metrics). NaN is a score not given."""
 
     methods: list[str]
-    causes: tuple[Any, ...]
+    causes: tuple[Hashable, ...]
     horizons: Horizons
     metrics: tuple[str, ...]
     values: Floats
@@ -89,7 +89,7 @@ class Scores:
         index = _index({"method": self.methods, **self._levels(), "metric": self.metrics})
         return pd.DataFrame(dict(zip(names, columns, strict=True)), index)
 
-    def _levels(self) -> dict[str, Sequence[Any]]:
+    def _levels(self) -> dict[str, Sequence[Hashable]]:
         return ({"cause": self.causes} if self.causes else {}) | {"horizon": list(self.horizons)}
 
 
@@ -171,5 +171,5 @@ def _horizons(models: Sequence["Predictor"], sample: Sample, request: Request) -
     return default_horizons([fit_support(model) for model in models], sample)
 
 
-def _index(levels: Mapping[str, Sequence[Any]]) -> pd.MultiIndex:
+def _index(levels: Mapping[str, Sequence[Hashable]]) -> pd.MultiIndex:
     return pd.MultiIndex.from_tuples(list(product(*levels.values())), names=list(levels))

@@ -1,7 +1,7 @@
 """Which scores rest on too few subjects to be given, and the warnings that say so."""
 
-from collections.abc import Iterable, Sequence
-from typing import TYPE_CHECKING, Any
+from collections.abc import Hashable, Iterable, Sequence
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -33,7 +33,7 @@ NEED_CASES = (
 )
 
 
-def withheld(sample: Sample, horizons: Horizons, causes: Sequence[Any]) -> Mask:
+def withheld(sample: Sample, horizons: Horizons, causes: Sequence[Hashable]) -> Mask:
     """(causes, horizons, `METRICS`), with a warning for each reason."""
     subjects, ends = sample.subjects, np.array(list(horizons.values()))
     support = Support(subjects, sample.weighting)
@@ -114,5 +114,5 @@ def _named(metrics: Iterable[str]) -> str:
     return f"{', '.join(others)} and {last}" if others else last
 
 
-def _of_cause(label: Any) -> str:
+def _of_cause(label: Hashable) -> str:
     return "" if label is None else f" of cause {label!r}"
