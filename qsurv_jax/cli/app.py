@@ -11,10 +11,12 @@ from qsurv_jax.cli.effect import effect
 from qsurv_jax.cli.fit import fit, simulate, tune
 from qsurv_jax.cli.flags import SectionedCommand
 from qsurv_jax.cli.predict import predict
+from qsurv_jax.cli.preview import preview
 from qsurv_jax.cli.scoring import compare, evaluate, report
 
 COMMANDS = {
-    command.__name__: command for command in (report, fit, predict, evaluate, compare, effect, tune, simulate)
+    command.__name__: command
+    for command in (report, fit, predict, evaluate, compare, effect, tune, preview, simulate)
 }
 
 

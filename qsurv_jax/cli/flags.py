@@ -17,6 +17,7 @@ from qsurv_jax.config.presets import PRESETS
 from qsurv_jax.config.settings import CHOICES, Settings
 
 Command = Callable[..., None]
+NUMERAL = re.compile(r"-?[\d.]+(mm)?")
 
 
 @dataclass(frozen=True)
@@ -39,6 +40,24 @@ def _values(texts: list[str]) -> list[int | str]:
     return [int(item) if re.fullmatch(r"0|[1-9][0-9]*", item) else item for item in _items(texts)]
 
 
+def _one_or_more(texts: list[str]) -> str | list[str]:
+    names = _items(texts)
+    return names[0] if len(names) == 1 else names
+
+
+def _windows(texts: list[str]) -> list[str | tuple[float, float] | None]:
+    """Each is a name, or two numbers in a row."""
+    items = iter(_items(texts))
+    return [
+        None
+        if item.casefold() == "auto"
+        else item
+        if item[0].isalpha()
+        else (float(item), float(next(items, "")))
+        for item in items
+    ]
+
+
 TEXT, COLUMN, SWITCH = Kind(str, "TEXT"), Kind(str, "COLUMN"), Kind(bool, None)
 WHOLE, NUMBER = Kind(int, "N"), Kind(float, "X")
 FILE, FOLDER = Kind(Path, "FILE", Path.expanduser), Kind(Path, "DIR", Path.expanduser)
@@ -49,6 +68,11 @@ NUMBERS = Kind(
 )
 WIDTHS = Kind(
     str, "N,N", lambda text: tuple(int(item) for item in _items([text])), "whole numbers, as in 64,64"
+)
+ONE_OR_MORE = Kind(list[str], "COLUMN", _one_or_more)
+WINDOWS = Kind(list[str], "LOW,HIGH|NAME", _windows, "two numbers, as in -160,240, or a name")
+CROP = Kind(
+    str, "[MM]", lambda text: float(text.removesuffix("mm")) if text else True, "a number of millimetres"
 )
 WHOLE_OR_NONE = Kind(
     str, "N|none", lambda text: None if text.casefold() == "none" else int(text), "a whole number or none"
@@ -139,6 +163,22 @@ RULES = section(
     take_bounds=(SWITCH, "Read a covariate's '>89' as 89, and '<5' as 5."),
     drop_missing_outcomes=(SWITCH, "Leave out, and count, rows that lack their time or event."),
 )
+IMAGES = section(
+    "Images",
+    image=(
+        ONE_OR_MORE,
+        "The column of paths, from the table's folder or else this one. Several are channels.",
+    ),
+    window=(
+        WINDOWS,
+        "The values shown as black and white; or for CT soft-tissue, abdomen, mediastinum, liver, lung, bone "
+        "or brain. Repeat it to give each column its own, or 'auto'.",
+    ),
+    mask=(COLUMN, "The paths of tumour masks. The slice with most tumour is read, not the middle one."),
+    mask_labels=(VALUES, "The masks' labels that are tumour, by number or name."),
+    crop=(CROP, "Crop to the tumour; with a number, to a square of that many millimetres about it."),
+    image_size=(WHOLE, "The side in pixels; by default the images' own, up to 224."),
+)
 FITTING = (
     *section(
         "Outcome",
@@ -167,9 +207,14 @@ FITTING = (
         features=(NAMES, "The covariate columns; by default all the others."),
         exclude=(NAMES, "Columns that are no covariates."),
         categorical=(NAMES, "Columns of numbers that are codes."),
-        image=(COLUMN, "Image paths, relative to the table's folder or else the working one."),
-        image_size=(WHOLE, "The side in pixels; by default the images' own, up to 224."),
-        pretrained=(FILE, "ResNet-18's weights, as a torchvision or timm safetensors file."),
+    ),
+    *IMAGES,
+    *section(
+        "Images",
+        pretrained=(
+            FILE,
+            "ResNet-18's weights: 'imagenet', which is downloaded once, or a safetensors file.",
+        ),
         frozen=(SWITCH, "Fix the image backbone, and embed each image once."),
     ),
     *section(
@@ -229,6 +274,14 @@ def take(keywords: dict[str, Any], flags: tuple[Flag, ...]) -> dict[str, Any]:
 
 class SectionedCommand(TyperCommand):
     """Plain help in sections. Typer's own sections need Rich, which is slow to load."""
+
+    def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
+        """Typer has no flag whose value may be left out, so `--crop` with no number gets an empty one."""
+        followed = zip(args, [*args[1:], ""], strict=False)
+        words = [
+            "--crop=" if word == "--crop" and not NUMERAL.fullmatch(then) else word for word, then in followed
+        ]
+        return super().parse_args(ctx, words)
 
     def format_options(self, ctx: Any, formatter: Any) -> None:
         sections = defaultdict(list)

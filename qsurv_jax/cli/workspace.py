@@ -29,6 +29,7 @@ class Workspace:
     def __init__(self, flags: dict[str, Any], out: Path | None = None, model_out: Path | None = None) -> None:
         self._reading = take(flags, READING)
         self._piped = False
+        self._path_columns: tuple[Hashable, ...] = ()
         self._outputs = [_resolved(path) for path in (out, model_out) if path is not None]
         if out is not None and _resolved(out).exists() and not _resolved(out).is_file():
             raise InputError(f"{out} exists and is not an ordinary file. Give `--out` the name of a file.")
@@ -44,7 +45,7 @@ class Workspace:
             if _resolved(model_out) == Path.cwd():
                 raise InputError("A model is a folder of its own. Name one, not the working folder.")
 
-    def read(self, path: Path, image: Hashable | None = None) -> "DataFrame":
+    def read(self, path: Path, images: Iterable[Hashable] = ()) -> "DataFrame":
         if str(path) != "-":
             self._protect(path)
         elif self._piped:
@@ -53,31 +54,38 @@ class Workspace:
         frame = qs.read_table(path, **self._reading)
         source = "standard input" if str(path) == "-" else path
         say(f"Read {len(frame):,} rows and {frame.shape[1]:,} columns from {source}.")
-        return self.locate_images(frame, path, image)
+        return self._located(frame, path, images)
 
     def locate_images(self, frame: "DataFrame", path: Path, image: Hashable | None) -> "DataFrame":
-        """The table read from `path`, with its `image` column made usable from the working folder."""
+        """The table read from `path`, with all the path columns of the loaded model, if it has an `image`."""
+        return frame if image is None else self._located(frame, path, self._path_columns)
+
+    def _located(self, frame: "DataFrame", path: Path, columns: Iterable[Hashable]) -> "DataFrame":
+        """With the paths in those columns made usable from the working folder."""
         from qsurv_jax.data.reading.cells import find_column
 
-        if image is not None:
-            frame, column = frame.copy(), find_column(frame, image)
+        for column in dict.fromkeys([find_column(frame, name) for name in columns]):
+            frame = frame.copy()
             frame[column] = frame[column].map(lambda cell: self._locate(cell, path), na_action="ignore")
         return frame
 
     def read_for(self, model: "qs.Model", path: Path) -> "DataFrame":
-        return self.read(path, model.image)
+        return self.locate_images(self.read(path), path, model.image)
 
     def load(self, path: Path) -> "qs.Model":
         self._protect(path)
         _use_cache()
-        return qs.load(path)
+        model = qs.load(path)
+        if model.image is not None and model.schema.inputs is not None:
+            self._path_columns = model.schema.inputs.columns
+        return model
 
     def fit_keywords(self, path: Path, flags: dict[str, Any]) -> dict[str, Any]:
         """The keywords of `qs.fit`, `frame` among them. This also readies JAX for training."""
         keywords = flags | {"progress": wants_progress(flags.get("progress"))}
         for name, file in {"frame": path, "validation": flags.get("validation")}.items():
             if file is not None:
-                keywords[name] = self.read(file, flags.get("image"))
+                keywords[name] = self.read(file, path_columns(flags))
         if "pretrained" in flags:
             self._protect(flags["pretrained"])
         if "image" not in flags:  # One device's convolutions use every core already.
@@ -99,6 +107,12 @@ class Workspace:
             same = output.exists() and source.exists() and output.samefile(source)
             if same or output.is_relative_to(source):
                 raise InputError(f"{path} is an input, and the output would change it. Choose another path.")
+
+
+def path_columns(flags: dict[str, Any]) -> list[Hashable]:
+    """Those that the flags name as images and masks."""
+    image = flags.get("image", [])
+    return [*([image] if isinstance(image, str) else image), *([flags["mask"]] if "mask" in flags else [])]
 
 
 def check_table_out(out: Path | None, rows: int = 0) -> None:

@@ -78,7 +78,7 @@ def _tumours(segments: dict[int, Segment], labels: Labels, path: Path) -> list[S
         held = first_few([f"{n} ({s.name})" if s.name != str(n) else n for n, s in segments.items()], 10)
         raise InputError(
             f"The mask {path} has none of the labels {first_few(labels)}; it has {held}. "
-            "Correct `mask_labels` / `--mask-labels`, or leave that row out."
+            "Correct `mask_labels=` / `--mask-labels`, or leave that row out."
         )
     return chosen
 

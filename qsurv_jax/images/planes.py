@@ -67,7 +67,7 @@ def shown(plane: Plane, window: Choice, path: Path) -> tuple[Pixels, str]:
     if isinstance(window, str) and not could_be_ct:
         raise InputError(
             f"The {window} window is in Hounsfield units, and {path} is not a CT scan in those. "
-            "Give `window` / `--window` as two of its own values, or leave it out."
+            "Give `window=` / `--window` as two of its own values, or leave it out."
         )
     channels, ct_window = [], ""
     for values in np.moveaxis(plane.values, 2, 0):

@@ -53,7 +53,7 @@ class Rendering:
         windows, labels = chosen_windows(window), _chosen_labels(mask_labels)
         if len(windows) not in (1, files):
             raise InputError(
-                f"`window` / `--window` has {len(windows)} windows for {files} image(s). Give one for all, "
+                f"`window=` / `--window` has {len(windows)} windows for {files} image(s). Give one for all, "
                 "or one for each; name an image twice to see it through two windows."
             )
         for each in windows:
@@ -65,8 +65,8 @@ class Rendering:
         else:
             raise InputError(f"`crop` must be True, False or the side in millimetres; got {crop!r}.")
         if (crop or labels) and not masked:
-            name = "`crop` / `--crop`" if crop else "`mask_labels` / `--mask-labels`"
-            raise InputError(f"{name} needs a mask. Give it with `mask` / `--mask`.")
+            name = "`crop=` / `--crop`" if crop else "`mask_labels=` / `--mask-labels`"
+            raise InputError(f"{name} needs a mask. Give it with `mask=` / `--mask`.")
         return cls(windows, labels, crop)
 
     def stored(self) -> dict[str, Any]:

@@ -61,18 +61,18 @@ def _chosen(given: object) -> Choice:
         return None
     if isinstance(given, str):
         name = re.sub("[ _]", "-", given.strip().lower())
-        check_choice("`window` / `--window`", name, NAMED)
+        check_choice("`window=` / `--window`", name, NAMED)
         return name
     ends = given if isinstance(given, Sequence) else ()
     if len(ends) != 2 or not all(isinstance(end, Real) and math.isfinite(end) for end in ends):
         raise InputError(
-            f"`window` / `--window` must be two numbers, the values shown as black and as white, or one of "
+            f"`window=` / `--window` must be two numbers, the values shown as black and as white, or one of "
             f"{', '.join(NAMED)}; got {given!r}."
         )
     low, high = map(float, ends)
     if low >= high:
         raise InputError(
-            f"`window` / `--window` runs from the lower value to the higher; got {low:g} and {high:g}. "
+            f"`window=` / `--window` runs from the lower value to the higher; got {low:g} and {high:g}. "
             "It is not a width and a level."
         )
     return low, high
@@ -84,7 +84,7 @@ def warn_of_level_and_width(choice: Choice) -> None:
         level, width = (usual.low + usual.high) / 2, usual.high - usual.low
         if choice == (level, width):
             warnings.warn(
-                f"`window` / `--window` is read as running from {level:g} to {width:g}. If those "
+                f"`window=` / `--window` is read as running from {level:g} to {width:g}. If those "
                 f"are a level and a width, give ({usual.low:g}, {usual.high:g}) or {name!r}.",
                 DataWarning,
                 stacklevel=4,

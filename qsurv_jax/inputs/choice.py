@@ -120,7 +120,7 @@ def _image_columns(frame: pd.DataFrame, given: object) -> list[Hashable]:
     """A tuple is several names, unless it is one column's."""
     names = [given] if isinstance(given, tuple) and given in frame.columns.tolist() else several(given)
     if not names:
-        raise InputError("`image` / `--image` names no column. Name one, or leave it out.")
+        raise InputError("`image=` / `--image` names no column. Name one, or leave it out.")
     return [find_column(frame, name) for name in names]
 
 

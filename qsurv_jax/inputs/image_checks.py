@@ -51,7 +51,7 @@ def warn_of_images(images: Sequence[Decoded], rows: Sequence[str]) -> None:
             ]
             _warn(
                 f"The CT scans get different windows by default, so one tissue has several greys: "
-                f"{first_few(kinds)}. Choose one for all with `window` / `--window`."
+                f"{first_few(kinds)}. Choose one for all with `window=` / `--window`."
             )
 
 
@@ -61,7 +61,7 @@ def warn_of_labels(source: ImageSource, images: Sequence[Decoded]) -> None:
     if len(labels) > 1 and not source.rendering.mask_labels:
         _warn(
             f"The masks have several labels ({first_few(labels)}), and all are taken as tumour. "
-            "Name those that are with `mask_labels` / `--mask-labels`."
+            "Name those that are with `mask_labels=` / `--mask-labels`."
         )
 
 

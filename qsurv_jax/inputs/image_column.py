@@ -100,7 +100,7 @@ class ImageColumn(InputColumn):
 
         keys = self._checked(frames, progress=progress)
         images: list[Decoded] = [key.decoded for key in keys]
-        if self.intensities is None:
+        if self.intensities is None:  # A fitted model's have been mentioned.
             warn_of_labels(self.source, images)
         if any(images[position].checksum != checksum for position, checksum in self.sampled.items()):
             # A reader that augments gives another image at every call, so none may be kept.

@@ -94,7 +94,7 @@ def weights_file(pretrained: str | os.PathLike[str]) -> Path:
         raise InputError(
             f"Cannot download ImageNet's weights ({type(error).__name__}). On a machine with internet, fetch "
             f"https://huggingface.co/{HUB_MODEL}/resolve/main/{HUB_FILE}, and give its path as "
-            "`pretrained` / `--pretrained`."
+            "`pretrained=` / `--pretrained`."
         ) from error
 
 
