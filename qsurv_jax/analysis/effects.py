@@ -2,6 +2,8 @@
 
 import warnings
 from collections.abc import Hashable, Iterable
+from functools import partial
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -15,6 +17,9 @@ from qsurv_jax.data.encoding.covariates import Column
 from qsurv_jax.data.encoding.scaling import typical_range
 from qsurv_jax.data.reading import cells
 from qsurv_jax.models.base import Predictor
+from qsurv_jax.models.intervals import of_halves
+from qsurv_jax.models.neural import Model
+from qsurv_jax.models.spread import POSITIVE, Spread, check_level
 
 MOST_ROWS, MOST_IMAGES, FEWEST_ROWS = 1000, 64, 16
 PREDICTED_ROWS, PREDICTED_IMAGES = 40_000, 1024
@@ -30,6 +35,7 @@ def hazard_ratio(
     times: ArrayLike | None = None,
     *,
     cause: Any = None,
+    level: float = 0.95,
 ) -> pd.DataFrame:
     """The hazard ratio over time for a change in one covariate, the others held as they are.
 
@@ -45,11 +51,13 @@ def hazard_ratio(
             in `frame`, or the commonest category and each of the others.
         times: By default 100, from the 1st to the 98th percentile of the fit's event times.
         cause: With competing risks, the cause whose hazard to use; by default that of any event.
+        level: Of the confidence interval.
 
     Returns:
         A row for each value and time, with the columns `time`, `reference`, `value` and `hazard_ratio`,
-        which is NaN where the hazard is zero. An ensemble adds `member_min` and `member_max`: how far its
-        members disagree, which is not a confidence interval.
+        which is NaN where the hazard is zero. A model with intervals adds `lower` and `upper`, which hold at
+        each time by itself. An ensemble adds `member_min` and `member_max`: how far its members disagree,
+        which is not a confidence interval.
 
     >>> import qsurv_jax as qs
     >>> cohort = qs.simulate("crossing", 300)
@@ -58,6 +66,7 @@ def hazard_ratio(
     [[0.2, 0.0, 1.0], [1.0, 0.0, 1.0]]
     """
     frame = probing.check_rows(model, frame)
+    check_level(level)
     at, known = probing.chosen_times(model, times), find_covariate(model, column)
     name, weight = cells.find_column(frame, known.name), probing.case_weights(model, frame)
     levels = _default_values(known, frame[name], weight) if values is None else _checked(known, values)
@@ -65,19 +74,25 @@ def hazard_ratio(
     rows = probing.sample_rows(weight, int(np.clip(most, FEWEST_ROWS, MOST_ROWS)), seed=0)
     sample, share = frame.iloc[rows].copy(), weight[rows] / weight[rows].sum()
 
-    networks, mean_logs = probing.members(model), []
-    for level in levels:
-        sample[name] = level
-        hazards = [probing.readable_hazard(network, sample, at, cause) for network in networks]
-        mean_logs.append([share @ _log(hazard) for hazard in (np.mean(hazards, axis=0), *hazards)])
-    ratios = np.exp(np.subtract(mean_logs[1:], mean_logs[0]))  # (values, the whole and its members, times)
+    networks, halves = probing.members(model), model.halves if isinstance(model, Model) else ()
+    hazard_of, mean_logs = partial(probing.readable_hazard, frame=sample, times=at, cause=cause), []
+    for value in levels:
+        sample[name] = value
+        hazards = [hazard_of(network) for network in networks]
+        every = chain([np.mean(hazards, axis=0)], hazards, of_halves(halves, hazard_of))
+        mean_logs.append([share @ _log(hazard) for hazard in every])
+    # Each is (fits, values and times).
+    ratios = np.hstack(list(np.exp(np.subtract(mean_logs[1:], mean_logs[0]))))
+    whole, of_members, of_samples = np.split(ratios, [1, 1 + len(networks)])
 
-    table = pd.DataFrame({"time": np.tile(at, len(ratios)), "reference": levels[0]})
-    table["value"] = [level for level in levels[1:] for _ in at]
-    table["hazard_ratio"] = ratios[:, 0].ravel()
+    table = pd.DataFrame({"time": np.tile(at, len(levels) - 1), "reference": levels[0]})
+    table["value"] = [value for value in levels[1:] for _ in at]
+    table["hazard_ratio"] = whole[0]
+    if halves:
+        spread = Spread(whole[0], of_samples, POSITIVE)
+        table["lower"], table["upper"] = spread.limits(spread.multiple(level))
     if len(networks) > 1:
-        table["member_min"] = ratios[:, 1:].min(axis=1).ravel()
-        table["member_max"] = ratios[:, 1:].max(axis=1).ravel()
+        table["member_min"], table["member_max"] = of_members.min(axis=0), of_members.max(axis=0)
     return table
 
 

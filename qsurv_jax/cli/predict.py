@@ -6,6 +6,7 @@ from qsurv_jax.cli.arguments import SavedModel, Table, TableOut
 from qsurv_jax.cli.console import wants_progress
 from qsurv_jax.cli.flags import (
     NAMES,
+    NUMBER,
     NUMBERS,
     PROGRESS,
     READING,
@@ -29,6 +30,9 @@ QUESTIONS = section(
     quantiles=(NUMBERS, "When the chance of an event reaches each of these."),
     rmst=(NUMBERS, "The restricted mean survival time up to each of these horizons."),
     given=(Kind(str, "X|COLUMN"), "Condition on no event up to this time, or each row's time in a column."),
+    interval=(SWITCH, "Add each answer's confidence limits. The model must be fitted with --intervals."),
+    level=(NUMBER, "The confidence level of --interval; by default 0.95."),
+    simultaneous=(SWITCH, "Widen --interval to hold at all of a curve's times at once."),
     band=(SWITCH, "Add the lowest and highest member's answers. This is no confidence band."),
     path=(SWITCH, "Follow each subject's start/stop rows, and write a line a subject."),
     id=(NAMES, "Columns to copy to the output."),

@@ -1,9 +1,8 @@
 """From the flags of `predict` to its table, a block of rows at a time."""
 
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -15,8 +14,11 @@ from qsurv_jax._base.errors import DataWarning, InputError, check_choice
 from qsurv_jax.data.reading.cells import find_column, find_columns, finite_numbers, parse_number, refuse
 from qsurv_jax.models.base import CURVES
 from qsurv_jax.models.neural import Model
+from qsurv_jax.models.questions import Question
+from qsurv_jax.models.spread import check_level
 
 VALUES_A_BLOCK = 2**20
+LEVEL = 0.95
 
 
 @dataclass
@@ -30,6 +32,9 @@ class Predictions:
     quantiles: Sequence[float] = ()
     rmst: Sequence[float] = ()
     given: str | None = None
+    interval: bool = False
+    level: float | None = None
+    simultaneous: bool = False
     band: bool = False
     path: bool = False
     id: Sequence[str] = ()
@@ -41,6 +46,10 @@ class Predictions:
         self.curve = [name.replace("-", "_") for name in self.curve] or ["survival"] * bool(self.times)
         for name in self.curve:
             check_choice("curve", name, CURVES)
+        if self.level is not None:
+            check_level(self.level)
+        if not self.interval and (self.level is not None or self.simultaneous):
+            raise InputError("`--level` and `--simultaneous` describe an interval. Add `--interval`.")
         if self.path and (summaries or self.given is not None):
             raise InputError(
                 "`--path` gives curves only: no `--median`, `--quantiles`, `--rmst` or `--given`."
@@ -76,6 +85,8 @@ class Predictions:
                 bar.update(len(rows))
 
     def _check(self, model: Model, frame: pd.DataFrame) -> None:
+        if self.interval and not model.has_intervals:
+            raise InputError("This model has no intervals. Fit it with `--intervals`.")
         if self.band and len(model.members) < 2:
             raise InputError("A band needs several members. Fit with `--ensemble 5`.")
         if self.cause is not None:
@@ -115,44 +126,58 @@ class Predictions:
         return np.split(order, np.searchsorted(line[order], np.arange(size, line.max() + 1, size)))
 
     def _table(self, model: Model, frame: pd.DataFrame, given: Floats | None) -> pd.DataFrame:
-        table = self._answers(model, frame, given)
-        if not self.band:
-            return table
-        members = np.stack([self._answers(member, frame, given) for member in model.members])
-        values = np.stack([table, members.min(axis=0), members.max(axis=0)], axis=-1)
-        names = [name + suffix for name in table.columns for suffix in ("", "_member_min", "_member_max")]
-        return pd.DataFrame(values.reshape(len(table), -1), columns=names)
+        """Each answer, followed by its limits and its band."""
+        parts = {"": self._answers(model, frame, given)}
+        if self.interval:
+            parts["_lower"], parts["_upper"] = self._limits(model, frame, given)
+        if self.band:
+            members = np.stack([self._answers(member, frame, given) for member in model.members])
+            parts["_member_min"], parts["_member_max"] = members.min(axis=0), members.max(axis=0)
+        values = np.stack(list(parts.values()), axis=-1)
+        names = [name + suffix for name in self._names(model) for suffix in parts]
+        return pd.DataFrame(values.reshape(len(values), -1), columns=names)
 
-    def _answers(self, model: Model, frame: pd.DataFrame, given: Floats | None) -> pd.DataFrame:
-        columns: list[tuple[str, Floats]] = []
+    def _questions(self) -> list[tuple[str, Sequence[float]]]:
+        """Each kind of answer, with its times, probabilities or horizons."""
+        summaries = {"quantile": [*[0.5] * self.median, *self.quantiles], "rmst": self.rmst}
+        return [(curve, self.times) for curve in self.curve] + [each for each in summaries.items() if each[1]]
+
+    def _names(self, model: Model) -> list[str]:
+        names = []
         for curve in self.curve:
-            for name, values in self.piecewise(model, frame, curve, given).items():
-                columns += zip([f"{name}_{_label(time)}" for time in self.times], values.T, strict=True)
-        if self.median:
-            columns.append(("median", model.median(frame, given=given)))
-        columns += [(f"quantile_{_label(p)}", model.quantile(frame, p, given=given)) for p in self.quantiles]
-        columns += [(f"rmst_{_label(horizon)}", model.rmst(frame, horizon)) for horizon in self.rmst]
-        return pd.DataFrame(np.column_stack([v for _, v in columns]), columns=[name for name, _ in columns])
+            every = model.causes if curve == "incidence" else ()
+            stems = [f"{curve}_{cause}" for cause in (every if self.cause is None else [self.cause])]
+            names += [f"{stem}_{_label(time)}" for stem in stems or [curve] for time in self.times]
+        names += ["median"] * self.median + [f"quantile_{_label(each)}" for each in self.quantiles]
+        return names + [f"rmst_{_label(horizon)}" for horizon in self.rmst]
 
-    def piecewise(
-        self, model: Model, frame: pd.DataFrame, curve: str, given: Floats | None
-    ) -> dict[str, Floats]:
-        """A (lines, times) array by name; incidence has one for each cause."""
-        keywords: dict[str, Any] = {} if given is None else {"given": given}
-        if self.cause is not None and curve != "incidence":
-            keywords["cause"] = self.cause
-        if self.path:
-            values = model.along_path(frame, self.times, curve)
-        else:
-            values = getattr(model, curve)(frame, self.times, **keywords)
-        if curve != "incidence":
-            return {curve if self.cause is None else f"{curve}_{self.cause}": values}
-        by_cause = {
-            f"incidence_{cause}": values[:, index]
-            for index, cause in enumerate(model.causes)
-            if self.cause in (None, str(cause))
-        }
-        return by_cause or {"incidence": values[:, 0]}
+    def _answers(self, model: Model, frame: pd.DataFrame, given: Floats | None) -> Floats:
+        questions = (
+            Question(curve, given, self.cause, self.path).ask(model, frame, at)
+            for curve, at in self._questions()
+        )
+        return _side_by_side(questions)
+
+    def _limits(self, model: Model, frame: pd.DataFrame, given: Floats | None) -> list[Floats]:
+        level = LEVEL if self.level is None else self.level
+        limits = [
+            model.interval(
+                frame,
+                at,
+                curve,
+                level,
+                simultaneous=self.simultaneous,
+                given=given,
+                cause=self.cause,
+                path=self.path,
+            )
+            for curve, at in self._questions()
+        ]
+        return [_side_by_side(side) for side in zip(*limits, strict=True)]
+
+
+def _side_by_side(answers: Iterable[Floats]) -> Floats:
+    return np.hstack([values.reshape(len(values), -1) for values in answers])
 
 
 def _label(number: float) -> str:

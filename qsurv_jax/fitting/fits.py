@@ -1,12 +1,15 @@
 """Tables in, fitted models out."""
 
 from collections.abc import Hashable, Iterable, Iterator, Mapping
+from dataclasses import replace
+from itertools import islice
 from typing import Unpack
 
 import jax
 import pandas as pd
 
 from qsurv_jax._base.forks import refuse_forked_worker
+from qsurv_jax.fitting.half_samples import as_half
 from qsurv_jax.fitting.options import FitKeywords, checked, with_keywords
 from qsurv_jax.fitting.preparation import Preparation
 from qsurv_jax.models.neural import Model
@@ -57,17 +60,27 @@ def fit_many(calls: Iterable[Mapping[str, object]], *, progress: bool = True) ->
     refuse_forked_worker()
     models: list[Model] = []
     with jax.enable_x64(False):  # Networks train in 32 bits, whatever the user's own JAX code does.
-        for preparations in _within_memory(calls, progress):
-            results = train([preparation.run for preparation in preparations], progress=progress)
-            models += [each.model(result) for each, result in zip(preparations, results, strict=True)]
+        for preparations in _within_memory(Preparation(checked(call), progress=progress) for call in calls):
+            # The halves come afterwards, so that they cannot change how the fits themselves are trained.
+            fitted = list(_trained(preparations, progress))
+            samples = _within_memory(half for each in preparations for half in each.halves())
+            halves = (as_half(half.parts) for held in samples for half in _trained(held, progress))
+            for each, model in zip(preparations, fitted, strict=True):
+                own = tuple(islice(halves, each.half_count))
+                models.append(replace(model, parts=replace(model.parts, halves=own)))
     return models
 
 
-def _within_memory(calls: Iterable[Mapping[str, object]], progress: bool) -> Iterator[list[Preparation]]:
-    """Prepared calls, as many at a time as memory allows, for each holds its own encoded table."""
+def _trained(preparations: list[Preparation], progress: bool) -> Iterator[Model]:
+    results = train([preparation.run for preparation in preparations], progress=progress)
+    return map(Preparation.model, preparations, results)
+
+
+def _within_memory(preparations: Iterable[Preparation]) -> Iterator[list[Preparation]]:
+    """As many at a time as memory allows, for each holds its own encoded table."""
     held: list[Preparation] = []
-    for call in calls:
-        held.append(Preparation(checked(call), progress=progress))
+    for preparation in preparations:
+        held.append(preparation)
         if sum(each.run.x.size + 16 * len(each.run.x) for each in held) > HELD_VALUES:
             yield held
             held = []

@@ -6,6 +6,7 @@ import textwrap
 from collections.abc import Callable, Hashable, Iterator, Mapping
 from typing import Literal, ParamSpec, TypedDict, TypeVar, cast
 
+import numpy as np
 import optax
 import pandas as pd
 from jaxtyping import PyTree
@@ -14,6 +15,7 @@ from qsurv_jax._base.errors import InputError, check_choice, whole_number
 from qsurv_jax.config.keywords import SettingKeywords
 from qsurv_jax.config.settings import SETTING_NAMES
 from qsurv_jax.data.encoding.keywords import TableKeywords
+from qsurv_jax.fitting.half_samples import FEWEST_HALVES, MOST_HALVES
 from qsurv_jax.inputs.choice import check_input_keywords
 from qsurv_jax.inputs.keywords import InputKeywords
 from qsurv_jax.methods.base import Method
@@ -32,6 +34,7 @@ class TrainingKeywords(TypedDict, total=False):
         preset: `default`; the paper's `paper` and `paper-simulation`; or the first release's `default-0.1`.
         validation: Rows that choose the best epoch; by default a stratified 20%, another for each member.
         seed: The same seed gives the same model.
+        intervals: Whether to also fit random halves of the subjects, for `Model.interval`; or how many.
         backbone: A Linen or NNX module in place of the MLP or ResNet-18; see `networks.Network`.
         init: A fitted model to continue, whose columns, settings, encoder and time scale are kept; or the
             backbone's weights.
@@ -46,6 +49,7 @@ class TrainingKeywords(TypedDict, total=False):
     preset: str
     validation: pd.DataFrame | None
     seed: int
+    intervals: bool | int
     backbone: "Backbone | None"
     init: "Model | PyTree | None"
     frozen: bool
@@ -70,7 +74,14 @@ class FitCall(FitKeywords, total=False):
 GROUPS = (TableKeywords, InputKeywords, TrainingKeywords, SettingKeywords)
 OF_ADAMW = {"learning_rate", "weight_decay", "schedule"}
 KEYWORDS = tuple(FitCall.__annotations__)
-DEFAULTS = {"method": "qsurv", "preset": "default", "seed": 0, "frozen": False, "categorical": ()}
+DEFAULTS = {
+    "method": "qsurv",
+    "preset": "default",
+    "seed": 0,
+    "intervals": False,
+    "frozen": False,
+    "categorical": (),
+}
 
 
 def checked(keywords: Mapping[str, object]) -> FitCall:
@@ -79,6 +90,8 @@ def checked(keywords: Mapping[str, object]) -> FitCall:
         check_choice("keyword", name, KEYWORDS)
     whole_number("seed", keywords.get("seed", 0), 0, 2**32 - 1)
     check_choice("data_parallel", keywords.get("data_parallel"), (None, False, True, "hosts"))
+    if not isinstance(halves := keywords.get("intervals"), bool | np.bool_ | None):
+        whole_number("intervals, if not True or False,", halves, FEWEST_HALVES, MOST_HALVES)
     call: dict[str, object] = {"frame": None}
     for name, value in keywords.items():
         if not (name in SETTING_NAMES and isinstance(value, str) and value == "preset"):

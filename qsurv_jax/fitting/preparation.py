@@ -1,9 +1,11 @@
 """From the keywords of `fit` to a training run, and from its result to a model."""
 
 from collections.abc import Iterator
+from copy import copy
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
+from typing import Self, cast
 
 import jax
 import numpy as np
@@ -22,6 +24,7 @@ from qsurv_jax.data.encoding.encoder import Encoder
 from qsurv_jax.fitting import continuing
 from qsurv_jax.fitting.anchoring.fitting import AnchorFit
 from qsurv_jax.fitting.design import Source, coarseness_for, method_for, settings_for
+from qsurv_jax.fitting.half_samples import half_samples, number_of_halves, starting_points, warn_if_unsound
 from qsurv_jax.fitting.options import FitCall
 from qsurv_jax.fitting.rows import Encoded, TrainingRows, censored_at, check_time_scale
 from qsurv_jax.fitting.starting import frozen_backbone, starting_variables
@@ -59,9 +62,8 @@ class Preparation:
 
         origins, outcome = self._subjects()
         frozen = source.inputs is not None and embedded_once
-        settings = settings_for(
-            call, self._preset, source.size(len(outcome), len(cohort.covariates()), frozen=frozen)
-        )
+        size = source.size(len(outcome), len(cohort.covariates()), frozen=frozen)
+        settings = settings_for(call, self._preset, size)
         method = method_for(call, settings, cohort)
         self._max_time = float(outcome.time.max()) if earlier is None else earlier.max_time
         self._times = coarseness_for(method, self._preset, cohort, outcome).scaled(self._max_time)
@@ -74,11 +76,33 @@ class Preparation:
             call, source, encoded, len(cohort.frames[0]), self._preset, earlier
         )
         self._rows = TrainingRows.of(cohort, encoded, origins, self._times.outcome, self._max_time)
+        self._causes = cohort.causes
+        self.half_count = number_of_halves(call.get("intervals"), size, earlier)
+        if self.half_count:
+            warn_if_unsound(self._rows.counted, earlier)
         self.run = self._plan(settings, method)
         self._follow_up = (
             cohort.follow_up if earlier is None else censored_at(cohort.follow_up, self._max_time)[1]
         )
-        del self._cohort, self._call  # Many preparations are held at once, and each frame may be a copy.
+        # Many preparations are held at once, and each frame may be a copy.
+        self._call = cast(FitCall, call | {"frame": None, "validation": None})
+        del self._cohort
+
+    def halves(self) -> Iterator[Self]:
+        """The fits that intervals come from. They keep this one's encoder, time scale and settings."""
+        call, rows, earlier = self._call, self._rows, self._earlier
+        if not self.half_count:
+            return
+        starts = (None,) if earlier is None else starting_points(earlier)
+        for index, share in enumerate(half_samples(rows.counted, rows.held_out, self.half_count)):
+            half = copy(self)
+            half._rows = rows.part(share)
+            half._call = call | {"seed": call.get("seed", 0) + (index + 1) * 2**32, "callback": None}
+            if (folder := call.get("checkpoint")) is not None:
+                half._call["checkpoint"] = Path(folder) / f"half-{index}"
+            half._earlier = starts[index % len(starts)]
+            half.run = half._plan(replace(self.run.settings, ensemble=1), self.run.method)
+            yield half
 
     def model(self, results: list[Trained]) -> Model:
         run, fit = self.run, self._anchor_fit
@@ -158,7 +182,7 @@ class Preparation:
             continues=self._continues,
         )
         if not given.is_built_in(method):
-            given.check_shapes(method, network, run.constants, run.example(), self._cohort.causes)
+            given.check_shapes(method, network, run.constants, run.example(), self._causes)
         if (folder := call.get("checkpoint")) is None:
             return run
         code = source.code.description(self._schema)
@@ -184,7 +208,7 @@ class Preparation:
             rows.evidence,
             constants,
             members,
-            self._cohort.causes,
+            self._causes,
             self._times.heaps,
             continuing.earlier_anchor(earlier) if earlier else None,
         )

@@ -8,7 +8,7 @@ from typing import Self
 import numpy as np
 from numpy.typing import NDArray
 
-from qsurv_jax._base.arrays import Mask
+from qsurv_jax._base.arrays import Floats, Mask
 from qsurv_jax._base.errors import DataWarning, InputError
 from qsurv_jax._base.outcome import Outcome, reweighted
 from qsurv_jax._base.weighting import evidence_weights, subject_weights
@@ -41,6 +41,7 @@ class TrainingRows:
     Attributes:
         outcome: Scaled, with weights that average one.
         evidence: The same, with weights on the scale of a likelihood.
+        counted: The same, weighted by how many independent subjects each row stands for.
         held_out: The user's own validation rows, if any.
     """
 
@@ -49,6 +50,7 @@ class TrainingRows:
     names: list[str]
     outcome: Outcome
     evidence: Outcome
+    counted: Outcome
     held_out: Mask | None
 
     @classmethod
@@ -68,7 +70,22 @@ class TrainingRows:
             [] if encoded.names is None else [encoded.names[row] for row in rows],
             scaled,
             reweighted(scaled, evidence[order]),
+            reweighted(scaled, outcome.weight[order] if cohort.weighting == "counts" else np.ones(len(rows))),
             rows >= len(cohort.frames[0]) if len(cohort.frames) > 1 else None,
+        )
+
+    def part(self, share: Floats) -> Self:
+        """With this share of each row's weight, and without the rows that have none."""
+        rows = np.flatnonzero(share)
+        outcome, weight = self.outcome[rows], (self.outcome.weight * share)[rows]
+        return type(self)(
+            self.x[rows],
+            None if self.keys is None else self.keys[rows],
+            self.names and [self.names[row] for row in rows],
+            reweighted(outcome, weight / weight.mean()),
+            reweighted(outcome, (self.evidence.weight * share)[rows]),
+            reweighted(outcome, (self.counted.weight * share)[rows]),
+            None if self.held_out is None else self.held_out[rows],
         )
 
     def members(

@@ -27,7 +27,9 @@ from qsurv_jax.models import pure, saving
 from qsurv_jax.models.base import CURVES, Predictor, cause_number
 from qsurv_jax.models.curves import Curves
 from qsurv_jax.models.forward import as_encoded, input_blocks, mean_pieces, member_pieces
+from qsurv_jax.models.intervals import Intervals
 from qsurv_jax.models.parts import Parts
+from qsurv_jax.models.questions import Question
 from qsurv_jax.networks.backbones import Backbone
 from qsurv_jax.networks.initialisation import Variables
 
@@ -61,10 +63,18 @@ class Model(Predictor):
 
     @property
     def members(self) -> tuple[Self, ...]:
-        """Each member of the ensemble, as a model of its own."""
-        single = replace(self.settings, ensemble=1)
-        alone = (replace(self.parts, members=(member,)) for member in self.parts.members)
-        return tuple(replace(self, settings=single, parts=parts) for parts in alone)
+        """Each member of the ensemble, as a model of its own, with no intervals."""
+        return tuple(self._single(self.parts.alone(each, self.parts.anchor)) for each in self.parts.members)
+
+    @property
+    def has_intervals(self) -> bool:
+        """Whether it was fitted with `intervals=True`, which `interval` needs."""
+        return bool(self.parts.halves)
+
+    @cached_property
+    def halves(self) -> tuple[Self, ...]:
+        """The fits to random halves of the subjects that `interval` rests on; empty if it has none."""
+        return tuple(self._single(self.parts.alone(*half)) for half in self.parts.halves)
 
     @property
     def params(self) -> dict[str, PyTree]:
@@ -124,7 +134,7 @@ class Model(Predictor):
         return pure.apply(parts, self.schema, self.max_time, x, times, curve, given, number)
 
     def with_params(self, params: PyTree) -> Self:
-        """This model with other `params`, such as those that a loop of your own found through `apply`."""
+        """This model with other `params`, such as a loop of your own found through `apply`; no intervals."""
         arrays = jax.tree.map(np.array, params)
         if not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(arrays)):
             raise InputError("`params` holds values that are NaN or infinite.")
@@ -153,12 +163,53 @@ class Model(Predictor):
             lines.append(columns.reset_index().to_string(index=False))
         return "\n".join(lines)
 
+    def interval(
+        self,
+        frame: pd.DataFrame,
+        times: ArrayLike,
+        curve: str = "survival",
+        level: float = 0.95,
+        *,
+        simultaneous: bool = False,
+        given: ArrayLike | None = None,
+        cause: Any = None,
+        path: bool = False,
+    ) -> tuple[Floats, Floats]:
+        """Confidence limits for each row's curve, from a model that was fitted with `intervals=True`.
+
+        They are for the true curve of subjects with these covariates, not for one subject's own time.
+
+        Args:
+            times: For `rmst` these are horizons, and for `quantile` probabilities.
+            curve: `survival`, `hazard`, `cumulative_hazard`, `incidence`, `mean_count`, `rmst` or `quantile`.
+            level: The chance that the interval holds the truth.
+            simultaneous: Whether that is the chance for all of `times` at once, in each row and cause.
+            given, cause: As for the curve itself. With `incidence`, `cause` picks that one out.
+            path: Whether to follow each subject's start/stop rows, as `along_path` does.
+
+        Returns:
+            `(lower, upper)`, each shaped like the curve, and with the estimate between them. A quantile's
+            limit is infinity if it is not reached by `max_time`.
+
+        >>> import qsurv_jax as qs
+        >>> cohort = qs.simulate("weibull", 300)
+        >>> model = qs.fit(cohort, intervals=True, epochs=5, progress=False)
+        >>> lower, upper = model.interval(cohort[:2], [1, 5, 10])
+        >>> lower.shape
+        (2, 3)
+        """
+        if not self.has_intervals:
+            raise InputError("This model has no intervals. Fit it with `intervals=True` / `--intervals`.")
+        question = Question(curve, given, cause, path)
+        return Intervals(self, self.halves, question, level, simultaneous).of(frame, times)
+
     def band(
         self, frame: pd.DataFrame, times: ArrayLike, curve: str = "survival", **keywords: Any
     ) -> tuple[Floats, Floats]:
         """The lowest and the highest member's curve.
 
-        This shows how far refits disagree. It is not a confidence band: the members share their data.
+        This shows how far refits disagree. It is not a confidence band, as `interval` is: the members share
+        their data.
 
         Args:
             curve: `survival`, `hazard`, `cumulative_hazard` or `incidence`.
@@ -203,6 +254,9 @@ class Model(Predictor):
                 for variables, constants in self._on_device
             ]
             yield Curves(parts.members[0].constants["knots"], *mean_pieces(pieces, rows))
+
+    def _single(self, parts: Parts) -> Self:
+        return replace(self, settings=replace(self.settings, ensemble=1), parts=parts)
 
     @cached_property
     def _on_device(self) -> list[tuple[Variables, Constants]]:

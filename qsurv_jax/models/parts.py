@@ -32,12 +32,20 @@ class FittedMember(NamedTuple):
     best_epoch: int
 
 
+class Half(NamedTuple):
+    """What was learnt from a random half of the subjects, by one network."""
+
+    member: FittedMember
+    anchor: Anchor | None
+
+
 @dataclass(frozen=True, eq=False)
 class Parts:
     """The library's packages share this; it is not public.
 
     Attributes:
         frozen: The backbone whose features stand before the covariates in the network's input, if any.
+        halves: What the intervals come from. They belong to exactly these members and this anchor.
     """
 
     network: Applies
@@ -46,6 +54,11 @@ class Parts:
     anchor: Anchor | None = None
     frozen: FrozenBackbone | None = None
     code: OwnCode = field(default_factory=OwnCode)
+    halves: tuple[Half, ...] = ()
+
+    def alone(self, member: FittedMember, anchor: Anchor | None) -> Self:
+        """With one network in place of the ensemble."""
+        return replace(self, members=(member,), anchor=anchor, halves=())
 
     @property
     def params(self) -> dict[str, PyTree]:
@@ -61,6 +74,5 @@ class Parts:
             member._replace(variables=member.variables | {"params": new})
             for member, new in zip(self.members, params["networks"], strict=True)
         )
-        return replace(
-            self, members=members, anchor=self.anchor and self.anchor.with_params(params["anchor"])
-        )
+        anchor = self.anchor and self.anchor.with_params(params["anchor"])
+        return replace(self, members=members, anchor=anchor, halves=())

@@ -27,7 +27,7 @@ from qsurv_jax.methods.architecture import build_method, build_network
 from qsurv_jax.models.anchor import Anchor
 from qsurv_jax.models.own_code import OwnCode, describe_all
 from qsurv_jax.models.own_network import OwnHazard, OwnModule, own_network
-from qsurv_jax.models.parts import Applies, FittedMember, Parts
+from qsurv_jax.models.parts import Applies, FittedMember, Half, Parts
 from qsurv_jax.models.schema import Schema
 from qsurv_jax.networks.backbones import Backbone, as_linen, outline
 
@@ -83,6 +83,7 @@ def write_model(path: str | os.PathLike[str], model: Contents) -> None:
         "fingerprints": schema.fingerprints,
         "frozen": parts.frozen.to_arrays() if parts.frozen else {},
         "anchor": parts.anchor.to_arrays() if parts.anchor else {},
+        "halves": _numbered([_half_to_arrays(half) for half in parts.halves]),
     }
     write_bundle(path, KIND, VERSION, details, arrays)
 
@@ -100,7 +101,7 @@ def read_model(path: str | os.PathLike[str], supplied: Supplied, *, strict: bool
     settings = Settings(**details["settings"])
     code = _own_code(path, details, supplied, schema, strict)
     method = _method(details, supplied.method, settings, len(columns.causes or [1]))
-    members = [FittedMember(**{"variables": {}} | each) for each in _in_order(arrays["members"])]
+    members = [_member(each) for each in _in_order(arrays["members"])]
     frozen = FrozenBackbone.from_arrays(arrays["frozen"], code.backbone) if "frozen" in arrays else None
     network: Applies
     if "network" in details:
@@ -110,8 +111,8 @@ def read_model(path: str | os.PathLike[str], supplied: Supplied, *, strict: bool
     else:
         backbone = None if frozen else code.backbone
         network = build_network(settings, method, backbone, streamed=inputs is not None and not frozen)
-    anchor = Anchor.from_arrays(arrays["anchor"]) if "anchor" in arrays else None
-    parts = Parts(network, method, tuple(members), anchor, frozen, code)
+    halves = (Half(_member(each["member"]), _anchor(each)) for each in _in_order(arrays.get("halves", {})))
+    parts = Parts(network, method, tuple(members), _anchor(arrays), frozen, code, tuple(halves))
     return Contents(schema, Outcome(**arrays["outcome"]), details["max_time"], settings, parts)
 
 
@@ -175,6 +176,19 @@ def _method(details: Tree, supplied: Method | None, settings: Settings, causes: 
     if isinstance(details.get("method"), dict):
         return METHODS[settings.method](**details["method"])
     return build_method(settings, causes) if supplied is None else given.for_causes(supplied, causes)
+
+
+def _half_to_arrays(half: Half) -> Tree:
+    return {"member": half.member._asdict(), "anchor": half.anchor.to_arrays() if half.anchor else {}}
+
+
+def _member(arrays: Tree) -> FittedMember:
+    fields: Tree = {"variables": {}} | arrays
+    return FittedMember(**fields)
+
+
+def _anchor(arrays: Tree) -> Anchor | None:
+    return Anchor.from_arrays(arrays["anchor"]) if "anchor" in arrays else None
 
 
 def _numbered(items: list[Any]) -> Tree:
