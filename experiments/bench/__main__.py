@@ -25,6 +25,7 @@ PARTS = {
     "concordance": answers.concordance,
     "scale": answers.scale,
     "resnet": steps.resnet,
+    "decoding": steps.decoding,
     "rate": steps.rate,
     "profile": steps.profile,
 }

@@ -12,7 +12,7 @@ WIDE = {"hidden": (256,) * 4, "learning_rate": 1e-3}
 
 def resnet(bench: Bench) -> Measured:
     rows = []
-    for pixels, target, repeats in bench.size([(224, 1.5, 5), (64, 2.0, 25)], [(32, 2.0, 1)]):
+    for pixels, target, repeats in bench.size([(224, 1.2, 5), (64, 2.0, 25)], [(32, 2.0, 1)]):
         batch = _image_batch(pixels)
         peer = bench.peer("torch_step:steps", **batch, repeats=repeats, threads=THREADS[::-1])
         answer = bench.ours("steps:resnet", **batch, nodes=(15, 1), repeats=repeats)
@@ -29,6 +29,20 @@ def resnet(bench: Bench) -> Measured:
         "`train_step` with Time-LoRA and gradient clipping, and the two values of K take turns. PyTorch is "
         "eager, with its default memory layout and optimiser, a linear head, no clipping, and the quicker "
         "of one and two threads. The heads differ, so the losses are not comparable."
+    )
+
+
+def decoding(bench: Bench) -> Measured:
+    images, side, pixels, rounds = bench.size((40, 512, 224, 2), (20, 32, 16, 1))
+    answer = bench.ours("epochs:files_and_arrays", images=images, side=side, pixels=pixels, rounds=rounds)
+    rows = []
+    for measure, words in {"repeats": "by the clock", "processor": "in processor time"}.items():
+        files, arrays = (Side.of(name, {"repeats": answer[name][measure]}) for name in ("files", "arrays"))
+        rows.append(Row.slower(f"An epoch over compressed DICOM, {words}", files, arrays, 1.15))
+    return rows, (
+        f"ResNet-18 at {pixels} px on {images} simulated CT slices of {side} px, as lossless JPEG 2000 files "
+        "and as arrays that are already resized. The fits take turns, and their first epochs are left out, "
+        "as is the one pass that checks and decodes the images before training."
     )
 
 

@@ -19,7 +19,9 @@ NOTE = (
     "Errors are mean absolute ones, on 1000 held-out images at times from 0.05 to 2. Hazards are averaged "
     "over 13 equal intervals, so that steps and spikes cost a model nothing. The error among those at risk "
     "weights each interval by the true chance of reaching its middle; the other counts times that almost "
-    "nobody reaches. A hazard is called rising if its last interval is above its first."
+    "nobody reaches. A hazard is called rising if its last interval is above its first. Time-LoRA has the "
+    "library's cosine gates, also under CoxTime. FiLM has the paper's learned gates, as does the method "
+    "`qsurv-learned-gates`, which separates the effect of the gates from that of the head."
 )
 
 
