@@ -48,10 +48,8 @@ class NiftiFile:
             )
         self._stored_affine, self._turn = affine, _slicing(orientation(affine), self._stored_shape)
         slices, rows, columns = (self._stored_shape[axis] for axis in self._turn[:, 0].argsort())
-        self.shape, self.affine = (
-            (slices, rows, columns),
-            affine @ inv_ornt_aff(self._turn, self._stored_shape),
-        )
+        self.shape = slices, rows, columns
+        self.affine = affine @ inv_ornt_aff(self._turn, self._stored_shape)
 
     def single_volume(self) -> Self:
         if self.sequences != 1 or self.is_colour:
@@ -65,9 +63,8 @@ class NiftiFile:
         """Scaled values as (rows, columns, channels). The other slices are not kept."""
         axis, shape = int(self._turn[:, 0].argmin()), list(self._stored_shape)
         at = index if self._turn[axis, 1] > 0 else shape[axis] - 1 - index
-        slab = np.asarray(
-            self._voxels if shape[axis] == 1 else self._voxels[(np.s_[:],) * axis + (np.s_[at : at + 1],)]
-        )
+        chosen = (np.s_[:],) * axis + (np.s_[at : at + 1],)
+        slab = np.asarray(self._voxels) if shape[axis] == 1 else self._voxels[chosen]
         if self.is_colour:
             slab = structured_to_unstructured(slab)[..., :3]
         shape[axis] = 1

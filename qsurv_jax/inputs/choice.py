@@ -94,10 +94,8 @@ def image_differences(keywords: InputKeywords, inputs: InputColumn | None) -> li
     own = {"window": rendering.windows, "mask_labels": rendering.mask_labels, "crop": rendering.crop}
     merged: dict[str, Any] = own | keywords_of(inputs) | {name: keywords.get(name) for name in asked}
     images = [merged["image"]] if merged["image"] == inputs.column else several(merged["image"])
-    same_columns = [*map(fold, images), fold(merged["mask"])] == [
-        *map(fold, source.images),
-        fold(source.mask),
-    ]
+    columns = images if merged["mask"] is None else [*images, merged["mask"]]
+    same_columns = list(map(fold, columns)) == list(map(fold, source.columns))
     if same_columns and _rendering(cast(InputKeywords, merged), len(images)).phrases() == rendering.phrases():
         return []
     return [inputs.summary().replace("Images", "its images", 1).removesuffix(".")]

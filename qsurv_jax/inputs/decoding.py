@@ -103,12 +103,17 @@ def decode_all(
             _IN_USE[identity, square] = decoded
         return decoded
 
-    keys = [tuple(cell if isinstance(cell, Hashable) else (id(cell),) for cell in cells) for cells in rows]
+    keys = [tuple(map(_comparable, cells)) for cells in rows]
     distinct = dict(zip(keys, rows, strict=True))
     results = dict(
         zip(distinct, in_parallel(decode, list(distinct.values()), progress=progress), strict=True)
     )
     return [results[key] for key in keys]
+
+
+def _comparable(cell: object) -> object:
+    """A path or a number stands for itself. Anything else, such as an array, is like no other cell."""
+    return cell if isinstance(cell, str | int | os.PathLike) else (id(cell),)
 
 
 def fitted(rendered: Rendered, square: Square) -> Pixels:

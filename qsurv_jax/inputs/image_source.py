@@ -64,7 +64,8 @@ class ImageSource:
 
     def identity(self, cells: RowCells) -> Hashable | None:
         """Equal only for rows that give the same image, also in another call; None if that is unknown."""
-        if self.reader is not None or not all(isinstance(cell, str | os.PathLike) for cell in cells):
+        are_paths = all(isinstance(cell, str | os.PathLike) and str(cell) for cell in cells)
+        if self.reader is not None or not are_paths:
             return None
         try:
             return self.rendering, self.mask is None, tuple(map(_stamp, cells))
