@@ -13,7 +13,7 @@ SWEEP = --out "$(RESULTS)" $(if $(filter-out 0,$(FULL)),--full) $(call option,ME
 	$(call option,SEEDS,seeds) $(call option,EPOCHS,epochs) $(call option,SHARD,shard) $(ARGS)
 SEARCH = $(SWEEP) $(DATA_OPTION) $(call option,COHORTS,cohorts) $(call option,TRIALS,trials)
 
-.PHONY: demo test lint sim tabular imaging defaults bench
+.PHONY: demo test lint docs sim tabular imaging defaults bench
 
 demo: $(VENV)/.with-cohorts
 	$(RUN) -m experiments.demo --out "$(RESULTS)" $(DATA_OPTION)
@@ -26,6 +26,9 @@ lint: $(VENV)/.with-dev
 	$(RUN) -m ruff format --check .
 	$(RUN) -m mypy
 	$(VENV)/bin/lint-imports --no-cache --no-logo
+
+docs: $(VENV)/.with-docs
+	NO_MKDOCS_2_WARNING=1 $(RUN) -m mkdocs build
 
 sim: $(VENV)/.with-cohorts
 	$(RUN) -m experiments.simulation $(SWEEP)

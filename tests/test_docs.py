@@ -1,4 +1,4 @@
-"""The docs' Python examples and notebook run, and their links lead somewhere."""
+"""The docs' Python examples and notebook run, their links lead somewhere, and every page can be found."""
 
 import re
 import sys
@@ -8,6 +8,7 @@ import matplotlib
 import matplotlib.pyplot as plt
 import nbformat
 import pytest
+import yaml
 from nbclient import NotebookClient
 
 import qsurv_jax as qs
@@ -46,6 +47,20 @@ def test_notebook_runs(tmp_path, monkeypatch):
 def test_links_lead_to_files(page):
     targets = re.findall(r"\]\((?!https?:)([^)#]+)", page.read_text(encoding="utf-8"))
     assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+def listed(entry):
+    """The pages under an entry of the site's navigation."""
+    if isinstance(entry, str):
+        return [entry]
+    return [page for each in (entry.values() if isinstance(entry, dict) else entry) for page in listed(each)]
+
+
+@pytest.mark.parametrize("page", [*PAGES[1:], *(ROOT / "docs").glob("*.ipynb")], ids=lambda page: page.name)
+def test_page_is_in_the_navigation_and_the_readme(page):
+    navigation = yaml.safe_load((ROOT / "mkdocs.yml").read_text(encoding="utf-8"))["nav"]
+    assert listed(navigation).count(page.with_suffix(".md").name) == 1
+    assert f"(docs/{page.name})" in PAGES[0].read_text(encoding="utf-8").partition("## Manual")[2]
 
 
 def test_every_public_name_and_setting_is_documented():
