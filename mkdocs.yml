@@ -40,7 +40,7 @@ plugins:
               warn_unknown_params: false  # arguments may share a line, as in "given, cause: ..."
             docstring_section_style: list
             filters: ["!^_"]
-            inherited_members: true
+            line_length: 10000  # the browser wraps signatures
             members_order: source
             merge_init_into_class: true
             separate_signature: true

@@ -1,9 +1,11 @@
 """The docs' Python examples and notebook run, their links lead somewhere, and every page can be found."""
 
+import inspect
 import re
 import sys
 from pathlib import Path
 
+import griffe
 import matplotlib
 import matplotlib.pyplot as plt
 import nbformat
@@ -67,3 +69,12 @@ def test_every_public_name_and_setting_is_documented():
     api, settings = ((ROOT / "docs" / name).read_text(encoding="utf-8") for name in ("api.md", "settings.md"))
     assert [name for name in qs.__all__ if f"qs.{name}" not in api] == []
     assert [name for name in vars(qs.Settings()) if f"`{name}`" not in settings] == []
+
+
+def test_the_api_reference_describes_every_keyword_of_fit():
+    extensions = griffe.load_extensions(ROOT / "docs" / "site" / "docstrings.py")
+    fit = griffe.load("qsurv_jax.fit", search_paths=[ROOT], extensions=extensions)
+    sections = fit.docstring.parse("google", warnings=False)
+    lists = [section.value for section in sections if section.kind.value.endswith("parameters")]
+    described = {name for entries in lists for entry in entries for name in entry.name.split(", ")}
+    assert described == set(inspect.signature(qs.fit).parameters)

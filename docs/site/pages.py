@@ -1,6 +1,7 @@
 """MkDocs hooks for the pages that are not Markdown in docs/: the README, notebooks and the API reference."""
 
 import inspect
+import json
 import posixpath
 import re
 from collections import defaultdict
@@ -92,4 +93,9 @@ def _functions_first(module: object) -> list[str]:
 
 
 def _entry(module: str, name: str, shown_module: str) -> str:
-    return f"::: {module}.{name}\n    options: {{heading: {shown_module}.{name}, toc_label: {name}}}"
+    options = {
+        "heading": f"{shown_module}.{name}",
+        "toc_label": name,
+        "inherited_members": name == "Model",  # Its curves are Predictor's, but readers look for them here.
+    }
+    return f"::: {module}.{name}\n    options: {json.dumps(options)}"
