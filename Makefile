@@ -13,7 +13,7 @@ SWEEP = --out "$(RESULTS)" $(if $(filter-out 0,$(FULL)),--full) $(call option,ME
 	$(call option,SEEDS,seeds) $(call option,EPOCHS,epochs) $(call option,SHARD,shard) $(ARGS)
 SEARCH = $(SWEEP) $(DATA_OPTION) $(call option,COHORTS,cohorts) $(call option,TRIALS,trials)
 
-.PHONY: demo test lint docs sim tabular imaging defaults bench
+.PHONY: demo test lint docs sim tabular imaging defaults coverage bench
 
 demo: $(VENV)/.with-cohorts
 	$(RUN) -m experiments.demo --out "$(RESULTS)" $(DATA_OPTION)
@@ -43,6 +43,9 @@ imaging: $(VENV)/.with-imaging
 
 defaults: $(VENV)/.with-cohorts $(PEERS)/.ready
 	$(RUN) -m experiments.defaults $(SWEEP) $(DATA_OPTION) --peers "$(PEERS)/bin/python"
+
+coverage: $(VENV)/.with-cohorts
+	$(RUN) -m experiments.coverage $(SWEEP)
 
 bench: $(VENV)/.with-cohorts $(PEERS)/.ready
 	$(RUN) -m experiments.bench --out "$(RESULTS)" --peers "$(PEERS)/bin/python" $(DATA_OPTION) $(ARGS)

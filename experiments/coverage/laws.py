@@ -79,7 +79,8 @@ class Law:
     keywords: dict[str, Any] = field(default_factory=dict)
 
     def cohort(self, seed: int, subjects: int | None = None) -> pd.DataFrame:
-        random, rows = np.random.default_rng(seed), subjects or self.subjects
+        rows = subjects or self.subjects
+        random = np.random.default_rng([seed, rows, *self.weibulls.__name__.encode()])  # No two laws alike.
         x = covariates(random, rows)
         failures = np.array(
             [
@@ -134,6 +135,7 @@ LAWS = {
     "small": Law(linear, 200),
     "linear": Law(linear, 1000),
     "few-events": Law(rare, 1000),
+    "small-bent": Law(bent, 300),
     "bent": Law(bent, 1000),
     "large-bent": Law(bent, 5000),
     "crossing": Law(crossing, 1000),
@@ -141,6 +143,6 @@ LAWS = {
     "delayed-entry": Law(linear, 800, enter_late, {"entry": "entry"}),
     "interval-censored": Law(linear, 600, visit, {"bounds": ("left", "right")}),
     "weighted-start-stop": Law(
-        linear, 600, sample_and_split, {"entry": "entry", "subject": "id", "weight": "weight"}
+        linear, 700, sample_and_split, {"entry": "entry", "subject": "id", "weight": "weight"}
     ),
 }

@@ -1,7 +1,6 @@
 """Tables in, fitted models out."""
 
 from collections.abc import Hashable, Iterable, Iterator, Mapping
-from dataclasses import replace
 from itertools import islice
 from typing import Unpack
 
@@ -9,7 +8,6 @@ import jax
 import pandas as pd
 
 from qsurv_jax._base.forks import refuse_forked_worker
-from qsurv_jax.fitting.half_samples import as_half
 from qsurv_jax.fitting.options import FitKeywords, checked, with_keywords
 from qsurv_jax.fitting.preparation import Preparation
 from qsurv_jax.models.neural import Model
@@ -64,10 +62,9 @@ def fit_many(calls: Iterable[Mapping[str, object]], *, progress: bool = True) ->
             # The halves come afterwards, so that they cannot change how the fits themselves are trained.
             fitted = list(_trained(preparations, progress))
             samples = _within_memory(half for each in preparations for half in each.halves())
-            halves = (as_half(half.parts) for held in samples for half in _trained(held, progress))
+            halves = (half.parts for held in samples for half in _trained(held, progress))
             for each, model in zip(preparations, fitted, strict=True):
-                own = tuple(islice(halves, each.half_count))
-                models.append(replace(model, parts=replace(model.parts, halves=own)))
+                models.append(each.with_halves(model, islice(halves, each.half_count)))
     return models
 
 

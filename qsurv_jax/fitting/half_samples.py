@@ -15,14 +15,13 @@ from qsurv_jax._base.errors import DataWarning
 from qsurv_jax._base.outcome import Outcome
 from qsurv_jax._base.weighting import subject_weights
 from qsurv_jax.config.presets import Size, choose_settings
-from qsurv_jax.methods.anchored import AnchoredQSurv
 from qsurv_jax.models.neural import Model
-from qsurv_jax.models.parts import FittedMember, Half, Parts
+from qsurv_jax.models.parts import Half
 
 HALVES, FEWEST_HALVES, MOST_HALVES = 8, 4, 1000
 """The fewest are for data so costly that the default is one network: four halves cost two such fits."""
 FEWEST_EVENTS = 20
-UNSHRINKING = 1.75
+MOST_STRETCH, HARDEST_EVENTS = 1.75, 600
 """Chosen by the coverage study, on seeds that it does not report."""
 LARGEST_URN = 10**9
 """NumPy draws without replacement from fewer than this."""
@@ -87,29 +86,18 @@ def warn_if_unsound(outcome: Outcome, earlier: Model | None) -> None:
         )
 
 
-def as_half(parts: Parts) -> Half:
-    """What is kept of a half's fit.
-
-    Early stopping and then the share both pull an anchored network toward its anchor, the more so in a half.
-    Left so, the halves would agree on missing whatever the anchor misses. So their departure is enlarged.
-    """
-    return Half(_departing(parts, UNSHRINKING), parts.anchor)
+def stretch_for(evidence: Outcome) -> float:
+    """For `Half.stretch`. With few events a departure is mostly noise, and with many a half finds it all."""
+    ratio = float(evidence.weight @ (evidence.event > 0)) / HARDEST_EVENTS
+    return 1 + (MOST_STRETCH - 1) * min(ratio, 1 / ratio)
 
 
-def starting_points(earlier: Model) -> tuple[Model, ...]:
-    """What the halves of a continued fit start from: the earlier halves, to carry what was uncertain then."""
-    as_fitted = (
-        replace(half, parts=half.parts.alone(_departing(half.parts, 1 / UNSHRINKING), half.parts.anchor))
-        for half in earlier.halves
-    )
-    return tuple(as_fitted) or earlier.members
-
-
-def _departing(parts: Parts, factor: float) -> FittedMember:
-    member = parts.members[0]
-    if not isinstance(parts.method, AnchoredQSurv):
-        return member
-    return member._replace(constants=member.constants | {"kept": factor * member.constants["kept"]})
+def starting_point(earlier: Model, index: int) -> Model:
+    """Of a continued fit's half: the earlier half, so as to carry what was uncertain then."""
+    parts = earlier.parts
+    starts = parts.halves or [Half(member, parts.anchor) for member in parts.members]
+    member, anchor, _ = starts[index % len(starts)]
+    return replace(earlier, parts=parts.alone(member, anchor))
 
 
 def _sizes(outcome: Outcome) -> NDArray[np.int64]:

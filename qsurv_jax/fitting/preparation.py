@@ -1,6 +1,6 @@
 """From the keywords of `fit` to a training run, and from its result to a model."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from copy import copy
 from dataclasses import replace
 from functools import partial
@@ -24,7 +24,13 @@ from qsurv_jax.data.encoding.encoder import Encoder
 from qsurv_jax.fitting import continuing
 from qsurv_jax.fitting.anchoring.fitting import AnchorFit
 from qsurv_jax.fitting.design import Source, coarseness_for, method_for, settings_for
-from qsurv_jax.fitting.half_samples import half_samples, number_of_halves, starting_points, warn_if_unsound
+from qsurv_jax.fitting.half_samples import (
+    half_samples,
+    number_of_halves,
+    starting_point,
+    stretch_for,
+    warn_if_unsound,
+)
 from qsurv_jax.fitting.options import FitCall
 from qsurv_jax.fitting.rows import Encoded, TrainingRows, censored_at, check_time_scale
 from qsurv_jax.fitting.starting import frozen_backbone, starting_variables
@@ -35,7 +41,7 @@ from qsurv_jax.methods.architecture import build_network
 from qsurv_jax.methods.base import Constants, Method, as_float32
 from qsurv_jax.models.forward import input_blocks, masses, member_series
 from qsurv_jax.models.neural import Model
-from qsurv_jax.models.parts import FittedMember, Parts
+from qsurv_jax.models.parts import FittedMember, Half, Parts
 from qsurv_jax.models.schema import Schema
 from qsurv_jax.training.checkpoints import is_of_first_release
 from qsurv_jax.training.run import Checkpointing, Member, Run, Stream, Trained
@@ -93,16 +99,22 @@ class Preparation:
         call, rows, earlier = self._call, self._rows, self._earlier
         if not self.half_count:
             return
-        starts = (None,) if earlier is None else starting_points(earlier)
         for index, share in enumerate(half_samples(rows.counted, rows.held_out, self.half_count)):
             half = copy(self)
             half._rows = rows.part(share)
             half._call = call | {"seed": call.get("seed", 0) + (index + 1) * 2**32, "callback": None}
             if (folder := call.get("checkpoint")) is not None:
                 half._call["checkpoint"] = Path(folder) / f"half-{index}"
-            half._earlier = starts[index % len(starts)]
+            half._earlier = earlier and starting_point(earlier, index)
             half.run = half._plan(replace(self.run.settings, ensemble=1), self.run.method)
             yield half
+
+    def with_halves(self, model: Model, fitted: Iterable[Parts]) -> Model:
+        # An image's or a backbone's departure is its whole effect, not a correction to the anchor.
+        corrects = self._anchor_fit and self._source.inputs is None and self._source.code.backbone is None
+        stretch = stretch_for(self._rows.evidence) if corrects else 1.0
+        halves = tuple(Half(parts.members[0], parts.anchor, stretch) for parts in fitted)
+        return replace(model, parts=replace(model.parts, halves=halves))
 
     def model(self, results: list[Trained]) -> Model:
         run, fit = self.run, self._anchor_fit

@@ -74,7 +74,9 @@ class Model(Predictor):
     @cached_property
     def halves(self) -> tuple[Self, ...]:
         """The fits to random halves of the subjects that `interval` rests on; empty if it has none."""
-        return tuple(self._single(self.parts.alone(*half)) for half in self.parts.halves)
+        return tuple(
+            self._single(self.parts.alone(half.stretched, half.anchor)) for half in self.parts.halves
+        )
 
     @property
     def params(self) -> dict[str, PyTree]:

@@ -33,10 +33,25 @@ class FittedMember(NamedTuple):
 
 
 class Half(NamedTuple):
-    """What was learnt from a random half of the subjects, by one network."""
+    """What was learnt from a random half of the subjects, by one network.
+
+    Attributes:
+        stretch: Early stopping and then the share both pull a network toward its anchor, the more so in a
+            half. Left so, the halves would agree on missing whatever the anchor misses. So for intervals, the
+            part of the departure that is constant in time is multiplied by this.
+    """
 
     member: FittedMember
     anchor: Anchor | None
+    stretch: float = 1.0
+
+    @property
+    def stretched(self) -> FittedMember:
+        if self.stretch == 1:
+            return self.member
+        kept = np.array(self.member.constants["kept"])
+        kept[:, 0] *= self.stretch
+        return self.member._replace(constants=self.member.constants | {"kept": kept})
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import flax.linen as nn
+import numpy as np
 
 from qsurv_jax._base.errors import InputError, TrainingWarning, first_few
 from qsurv_jax._base.forks import refuse_forked_worker
@@ -111,7 +112,7 @@ def read_model(path: str | os.PathLike[str], supplied: Supplied, *, strict: bool
     else:
         backbone = None if frozen else code.backbone
         network = build_network(settings, method, backbone, streamed=inputs is not None and not frozen)
-    halves = (Half(_member(each["member"]), _anchor(each)) for each in _in_order(arrays.get("halves", {})))
+    halves = map(_half, _in_order(arrays.get("halves", {})))
     parts = Parts(network, method, tuple(members), _anchor(arrays), frozen, code, tuple(halves))
     return Contents(schema, Outcome(**arrays["outcome"]), details["max_time"], settings, parts)
 
@@ -179,7 +180,12 @@ def _method(details: Tree, supplied: Method | None, settings: Settings, causes: 
 
 
 def _half_to_arrays(half: Half) -> Tree:
-    return {"member": half.member._asdict(), "anchor": half.anchor.to_arrays() if half.anchor else {}}
+    anchor = half.anchor.to_arrays() if half.anchor else {}
+    return {"member": half.member._asdict(), "anchor": anchor, "stretch": np.array(half.stretch)}
+
+
+def _half(arrays: Tree) -> Half:
+    return Half(_member(arrays["member"]), _anchor(arrays), float(arrays["stretch"]))
 
 
 def _member(arrays: Tree) -> FittedMember:
