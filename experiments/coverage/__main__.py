@@ -13,7 +13,7 @@ from experiments.sweep import Cell, Result, Store, Study, fingerprint, run
 from experiments.sweep.cells import defaults_digest
 from experiments.sweep.options import names, parse, sweep_parser, whole, with_defaults
 
-SEEDS = 50
+SEEDS = 20
 
 
 def plan(options: Namespace) -> Study:

@@ -48,8 +48,8 @@ class Intervals:
 
     def of(self, frame: pd.DataFrame, times: ArrayLike) -> Limits:
         check_level(self.level)
-        frame, at, curve = as_frame(frame), as_times("times", times), self.question.curve
-        if curve == "quantile":
+        frame, at = as_frame(frame), as_times("times", times)
+        if self.question.curve == "quantile":
             return self._quantiles(frame, at)
         return self._limits(self.question, frame, at, np.unique(at, return_index=True)[1])
 
@@ -61,9 +61,8 @@ class Intervals:
             values = len(at) * len(frame) * len(self.halves)
             check_limit("predicted values", values, "A band, with all its half-samples,", "Ask in parts.")
         ask = partial(question.ask, frame=frame, at=at)
-        scale = {"survival": SURVIVAL, "incidence": CHANCE, "rmst": share_of(at)}.get(
-            question.curve, POSITIVE
-        )
+        scales = {"survival": SURVIVAL, "incidence": CHANCE, "rmst": share_of(at)}
+        scale = scales.get(question.curve, POSITIVE)
         spread = Spread(ask(self.model), of_halves(self.halves, ask), scale, joint=self.simultaneous)
         if self.simultaneous:
             return spread.limits(spread.joint_multiple(self.level, places))

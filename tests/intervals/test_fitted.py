@@ -81,6 +81,19 @@ def test_the_default_model_with_a_lone_cause_and_category_is_saved(tmp_path):
     assert_array_equal(qs.load(tmp_path).interval(frame, TIMES, "incidence"), (lower, upper))
 
 
+def test_recurrent_events_are_as_uncertain_as_their_subjects():
+    # Half the subjects have ten events and half have none, so there is far less evidence than 500 events.
+    steps = pd.DataFrame({"entry": np.arange(10.0), "time": np.arange(1.0, 11)})
+    frame = FRAME[["age", "arm"]][:100].reset_index(names="id").merge(steps, how="cross")
+    frame["event"] = frame["id"] % 2
+    model = fit(frame, recurrent=True, entry="entry", subject="id", resolution=0, intervals=True)
+    lower, upper = model.interval(frame[::10], [10], "mean_count")
+    poisson = 2 * 2.31 / np.sqrt(500)
+    assert np.log(upper / lower).mean() > 2 * poisson and np.mean((lower < 5) & (upper > 5)) > 0.8
+    with pytest.raises(qs.InputError, match="mean_count"):
+        model.interval(frame, [1])
+
+
 @pytest.mark.parametrize("method", ["coxcc", "nnet"])
 def test_step_hazards_have_intervals(method):
     model = fit(method=method, intervals=4, validation=cohort(100, 1))
