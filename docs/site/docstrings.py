@@ -5,7 +5,7 @@ import re
 
 import griffe
 
-DOCTEST = re.compile(r"^>>> .*(?:\n.+)*", re.MULTILINE)
+DOCTEST = re.compile(r"^( *)>>> .*(?:\n\1.+)*", re.MULTILINE)
 KEYWORD_GROUP = re.compile(r"^(?!Args:|Returns:|Raises:)(\w.*):$(?=\n    \w)", re.MULTILINE)
 
 
@@ -20,7 +20,7 @@ class AsInHelp(griffe.Extension):
             )
             obj.docstring.value = KEYWORD_GROUP.sub(r"Keyword Args: \1", inspect.cleandoc(function.__doc__))
         # Markdown would read a bare `>>>` as a quotation.
-        obj.docstring.value = DOCTEST.sub(r"```pycon\n\g<0>\n```", obj.docstring.value)
+        obj.docstring.value = DOCTEST.sub(r"\1```pycon\n\g<0>\n\1```", obj.docstring.value)
 
 
 def _assembled_at_import(function: griffe.Function) -> bool:
