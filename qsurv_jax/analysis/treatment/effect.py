@@ -26,6 +26,8 @@ TABLES_ONLY = "The chance of treatment is modelled on a table's columns alone."
 REFUSED = {
     "entry": "With delayed entry or start/stop rows, the rows are not a sample of those who began treatment. "
     "Give a row for each subject, followed from the choice of treatment, with the covariates of that time.",
+    "bounds": "The estimator follows each subject to a known time of event or censoring.",
+    "intervals": "Its own intervals come from its influence function, and are always given.",
     "validation": "Each fit takes its validation rows from its own training folds.",
     "init": "Each network starts afresh, so that it has not seen the rows that it predicts.",
     "image": TABLES_ONLY,
