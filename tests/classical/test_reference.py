@@ -75,7 +75,7 @@ def test_kaplan_meier_given_a_time_ignores_an_earlier_risk_set_that_died_out(cau
     with pytest.warns(qs.MetricWarning, match="at risk at time 35 had an event.*`given=`"):
         model = qs.fit_reference(frame, **keywords)
     assert_allclose(model.incidence(frame[:1], [80, 150], given=50), expected, atol=2e-3)
-    assert model.survival(frame[:1], 36).item() < 1e-9
+    assert model.survival(frame[:1], 36, given=30).item() < 1e-9
 
 
 def test_hazard_ratios_need_covariates():

@@ -111,7 +111,7 @@ def test_start_stop_rows_with_no_subject_get_a_warning_and_plain_late_entry_does
         late = late.assign(
             entry=np.floor(late.entry), time=np.floor(late.entry) + np.ceil(late.time - late.entry)
         )
-    rows = split_rows(frame).sample(frac=1, random_state=0)
+    rows = split_rows(frame).drop(columns="id").sample(frac=1, random_state=0)
     with pytest.warns(qs.MetricWarning, match="start/stop rows.*`subject=`"):
         qs.fit_reference(rows, entry="start", features=["x"]).evaluate(rows)
     assert qs.fit_reference(late, entry="entry").evaluate(late).notna().all(axis=None)

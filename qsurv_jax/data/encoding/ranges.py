@@ -7,6 +7,9 @@ import numpy as np
 from qsurv_jax._base.arrays import Floats
 from qsurv_jax._base.errors import DataWarning
 
+MARGIN = 1.5
+"""Wide enough that thousands of normal columns stay within it."""
+
 
 class RangeWarning(DataWarning):
     """A value lies far outside the training range."""
@@ -22,7 +25,7 @@ class Range(NamedTuple):
 
 
 def fit_range(ordered: Floats) -> Range:
-    """A limit is as far again as the extreme is from the median; farther for a long tail, or few rows."""
+    """A limit lies past the extreme by `MARGIN` times its distance from the median; more for a long tail."""
     low, median, high = (float(ordered[at]) for at in (0, len(ordered) // 2, -1))
     below, above, least = median - low, high - median, high / 20 - low / 20
     if np.isin(ordered, (low, high)).all():  # Two values are a coding, which has no tail.
@@ -31,7 +34,7 @@ def fit_range(ordered: Floats) -> Range:
         below, above = max(below, least), max(above, least)
         stretch = 1 + 40 / len(ordered)
         pairs = (below, above), (above, below)
-        margins = [stretch * own * min(max(own / max(other, 1e-308), 1), 4) for own, other in pairs]
+        margins = [MARGIN * stretch * own * min(max(own / max(other, 1e-308), 1), 4) for own, other in pairs]
         if low > median / 3 > 0:  # A measurement that keeps well off zero, where a wrong unit would put it.
             margins[0] = min(margins[0], low * (1 - (low / (low + below)) ** (2 * stretch)))
     largest = float(np.finfo(float).max)
