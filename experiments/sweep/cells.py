@@ -2,7 +2,6 @@
 
 import hashlib
 import json
-import shutil
 import tomllib
 from dataclasses import asdict, dataclass, field
 from functools import cached_property
@@ -13,6 +12,7 @@ from typing import Any
 import pandas as pd
 
 import qsurv_jax as qs
+from experiments.sweep import places
 
 FORMAT = 1  # Raise it when a study's protocol or results change, so that old cells are not reused.
 VERSION = tomllib.loads((Path(__file__).parents[2] / "pyproject.toml").read_text("utf-8"))["project"][
@@ -83,7 +83,7 @@ class Store:
     def read(self, cell: Cell) -> Result | None:
         """The cell's result, or None if its file is absent, damaged or of another format."""
         try:
-            record = json.loads(self.path(cell).read_bytes())
+            record = json.loads(places.read(self.path(cell)))
             return dict(record["result"]) if (record["format"], record["key"]) == (FORMAT, cell.key) else None
         except (FileNotFoundError, KeyError, TypeError, ValueError):
             return None
@@ -92,8 +92,14 @@ class Store:
         record = {"format": FORMAT, "key": cell.key, "cell": asdict(cell), "result": result}
         with qs.atomic_path(self.path(cell)) as draft:
             draft.write_text(json.dumps(record), encoding="utf-8")
-        self.path(cell, ".error").unlink(missing_ok=True)
-        shutil.rmtree(self.scratch(cell), ignore_errors=True)
+        places.remove(self.path(cell, ".error"))
+        places.remove(self.scratch(cell))
+
+    def check(self) -> None:
+        """Write once, before the work that a folder which cannot be written would waste."""
+        with qs.atomic_path(self.folder / ".writable") as draft:
+            draft.touch()
+        places.remove(self.folder / ".writable")
 
     def write_error(self, cell: Cell, trace: str) -> None:
         with qs.atomic_path(self.path(cell, ".error")) as draft:

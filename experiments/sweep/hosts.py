@@ -1,6 +1,5 @@
 """The processes of a sweep. They share nothing but the output folder."""
 
-import shutil
 import time
 from argparse import Namespace
 from dataclasses import dataclass
@@ -9,6 +8,7 @@ from pathlib import Path
 import jax
 
 import qsurv_jax as qs
+from experiments.sweep import places
 from experiments.sweep.cells import digest
 
 
@@ -26,9 +26,9 @@ class Hosts:
         """
         if self.count == 1:
             return
-        self.markers.mkdir(parents=True, exist_ok=True)
-        (self.markers / f"{stage}-{self.index}").touch()
-        while len(list(self.markers.glob(f"{stage}-*"))) < self.count:
+        with qs.atomic_path(self.markers / f"{stage}-{self.index}") as draft:
+            draft.touch()
+        while places.count(self.markers, f"{stage}-*") < self.count:
             time.sleep(0.2)
 
 
@@ -42,6 +42,6 @@ def start(options: Namespace, *, device_per_core: bool) -> Hosts:
     job = digest({name: str(value) for name, value in vars(options).items() if name != "index"})
     markers = options.out / ".hosts" / job
     # Nobody writes a marker until all have joined, so any that are here belong to an earlier run.
-    shutil.rmtree(markers, ignore_errors=True)
+    places.remove(markers)
     qs.training.join_hosts(options.coordinator, options.hosts, options.index)
     return Hosts(jax.process_index(), jax.process_count(), markers)

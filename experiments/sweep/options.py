@@ -43,7 +43,12 @@ def folder(text: str) -> Path:
 def sweep_parser(module: str, description: str | None, methods: Collection[str]) -> ArgumentParser:
     parser = ArgumentParser(prog=f"python -m experiments.{module}", description=description)
     add = parser.add_argument
-    add("--out", type=folder, default=Path("results"), help="the folder for results (default: results)")
+    add(
+        "--out",
+        type=folder,
+        default=Path("results"),
+        help="the folder or bucket URL for results (default: results)",
+    )
     add("--full", action="store_true", help="the paper's budget; other options override parts of it")
     add("--methods", type=names(methods), help=f"some of {', '.join(methods)}; or all")
     add("--seeds", type=whole(1), help="the number of seeds")

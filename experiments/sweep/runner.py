@@ -60,7 +60,7 @@ def run(plan: Callable[[Namespace], Study], options: Namespace, *, device_per_co
 
 def _sweep(study: Study, options: Namespace, hosts: Hosts) -> int:
     store = Store(options.out / study.name / "cells")
-    store.folder.mkdir(parents=True, exist_ok=True)
+    store.check()
     shard, shards = options.shard
     # Shares are dealt from all the cells, finished or not, so that every process agrees on them.
     in_shard = [cell for group in _groups(study.cells) for cell in group][shard::shards]

@@ -6,8 +6,10 @@ import signal
 import tempfile
 import threading
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
+
+from qsurv_jax._base.buckets import is_url, remote
 
 _scratch_folders: set[Path] = set()
 
@@ -16,7 +18,8 @@ _scratch_folders: set[Path] = set()
 def atomic_path(path: str | os.PathLike[str]) -> Iterator[Path]:
     """Yield a scratch path; the file or directory written there replaces `path` if the block succeeds.
 
-    A file never replaces a directory, nor a directory a file. Parent directories are created.
+    A file never replaces a directory, nor a directory a file. Parent directories are created. A URL such
+    as `gs://bucket/name` is uploaded to.
     """
     with atomic_paths(path) as (draft,):
         yield draft
@@ -25,19 +28,40 @@ def atomic_path(path: str | os.PathLike[str]) -> Iterator[Path]:
 @contextmanager
 def atomic_paths(*paths: str | os.PathLike[str]) -> Iterator[list[Path]]:
     """`atomic_path` for several paths, which are replaced together or not at all."""
-    targets = [Path(path).expanduser().resolve() for path in paths]
+    remotes = [remote(path) for path in paths]
+    targets = [Path(str(path)) if is_url(path) else Path(path).expanduser().resolve() for path in paths]
     with ExitStack() as cleanup:
         drafts = []
-        for target in targets:
-            target.parent.mkdir(parents=True, exist_ok=True)
+        for target, place in zip(targets, remotes, strict=True):
+            if place is None:
+                target.parent.mkdir(parents=True, exist_ok=True)
             with _uninterrupted():
-                scratch = Path(tempfile.mkdtemp(prefix=".partial-", dir=target.parent))
+                scratch = Path(tempfile.mkdtemp(prefix=".partial-", dir=None if place else target.parent))
                 _scratch_folders.add(scratch)
                 cleanup.callback(_discard, scratch)
             drafts.append(scratch / target.name)
         yield drafts
+        moves = {}
+        for draft, target, place in zip(drafts, targets, remotes, strict=True):
+            if place is None:
+                _flush(draft, *draft.rglob("*"))
+                moves[draft] = target
+            else:
+                place.upload(draft)
         with _uninterrupted():
-            _replace(drafts, targets)
+            _replace(list(moves), list(moves.values()))
+        _flush(*(target.parent for target in moves.values()))
+
+
+def _flush(*paths: Path) -> None:
+    """Without this, a rename can outlive a power cut that the data does not."""
+    for path in paths:
+        with suppress(OSError):  # Some systems cannot open or flush a folder.
+            descriptor = os.open(path, os.O_RDONLY)
+            try:
+                os.fsync(descriptor)
+            finally:
+                os.close(descriptor)
 
 
 def discard_drafts() -> None:

@@ -3,6 +3,7 @@
 import hashlib
 import json
 import os
+import re
 import uuid
 from pathlib import Path
 from typing import Any
@@ -11,10 +12,12 @@ import jax
 import numpy as np
 from flax import traverse_util
 
+from qsurv_jax._base import buckets
 from qsurv_jax._base.errors import InputError
 from qsurv_jax._base.files import atomic_path
 
 ARRAYS = "arrays"
+ARRAY_FOLDERS = re.compile(rf"{ARRAYS}(-[0-9a-f]{{32}})?")
 Tree = dict[str, Any]
 
 
@@ -29,13 +32,23 @@ def digest(details: object, arrays: Tree) -> str:
 
 def check_destination(path: str | os.PathLike[str], kind: str) -> None:
     """Refuse a path unless it is free, an empty folder, or holds a `kind` and nothing else."""
-    target = Path(path).expanduser()
-    if not target.exists():
+    target = Path(str(path)).expanduser()
+    names: set[str] | None
+    if (place := buckets.remote(path)) is not None:
+        buckets.check_writable(path)
+        names = None if place.system.isfile(place.key) else {name.split("/")[0] for name in place.files()}
+    elif target.exists():
+        names = {entry.name for entry in target.iterdir()} - {".DS_Store"} if target.is_dir() else None
+    else:
         return
-    names = {entry.name for entry in target.iterdir()} - {".DS_Store"} if target.is_dir() else None
-    if names is None or (names and not (names <= {f"{kind}.json", ARRAYS} and stored_version(target, kind))):
+    others = {name for name in names or () if not ARRAY_FOLDERS.fullmatch(name)}
+    # An upload that was cut short leaves arrays and no header.
+    unfinished = place is not None and not others
+    if names is None or (
+        names and not unfinished and not (others == {f"{kind}.json"} and stored_version(target, kind))
+    ):
         raise InputError(
-            f"{target} exists and holds something other than a saved {kind}, so it was left as it is. "
+            f"{path} exists and holds something other than a saved {kind}, so it was left as it is. "
             "Choose another path."
         )
 
@@ -48,10 +61,12 @@ def write_bundle(path: str | os.PathLike[str], kind: str, version: int, details:
     # Orbax refuses arrays with no elements, so their shapes go in the JSON.
     empty = [[key, array.dtype.str, array.shape] for key, array in flat.items() if array.size == 0]
     stored = traverse_util.unflatten_dict({key: array for key, array in flat.items() if array.size})
+    # A bucket cannot rename a folder, so there new arrays go beside the old until the header names them.
+    folder = f"{ARRAYS}-{uuid.uuid4().hex}" if buckets.is_url(path) else ARRAYS
     with atomic_path(path) as draft:
         draft.mkdir()
         with _checkpointer() as checkpointer:
-            checkpointer.save(draft / ARRAYS, stored)
+            checkpointer.save(draft / folder, stored)
         for marker in draft.rglob("commit_success.txt"):
             marker.write_text("")  # Orbax records the absolute path there, and models get passed around.
         names = sorted(file.relative_to(draft).as_posix() for file in draft.rglob("*") if file.is_file())
@@ -62,7 +77,11 @@ def write_bundle(path: str | os.PathLike[str], kind: str, version: int, details:
 
 def read_bundle(path: str | os.PathLike[str], kind: str, version: int) -> tuple[Tree, Tree]:
     """The details and arrays of a `kind` whose format is no newer than `version`."""
-    folder = Path(path).expanduser().resolve()
+    with buckets.local_copy(path) as folder:
+        return _read_bundle(path, folder, kind, version)
+
+
+def _read_bundle(path: str | os.PathLike[str], folder: Path, kind: str, version: int) -> tuple[Tree, Tree]:
     if not (folder / f"{kind}.json").is_file():
         problem = f"it has no {kind}.json" if folder.exists() else "it does not exist"
         raise InputError(f"{path} is not a saved {kind}: {problem}.")
@@ -77,7 +96,7 @@ def read_bundle(path: str | os.PathLike[str], kind: str, version: int) -> tuple[
         if _checksum(folder, saved) != saved["sha256"]:
             raise ValueError("its checksum does not match")
         with _checkpointer() as checkpointer:
-            stored = jax.tree.map(np.asarray, checkpointer.restore(folder / ARRAYS))
+            stored = jax.tree.map(np.asarray, checkpointer.restore(folder / saved["files"][0].split("/")[0]))
     except InputError:
         raise
     except Exception as error:  # Orbax and TensorStore raise many types, for the one cause.
@@ -105,7 +124,7 @@ def _checksum(folder: Path, content: Tree) -> str:
 
 
 def _header(folder: Path, kind: str) -> Tree:
-    saved = json.loads((folder / f"{kind}.json").read_text(encoding="utf-8"))
+    saved = json.loads(buckets.read_bytes(folder / f"{kind}.json"))
     if not isinstance(saved, dict) or saved.get("format") != f"qsurv-jax {kind}":
         raise InputError(f"{folder} is not a saved {kind}: its {kind}.json is damaged, or another program's.")
     return saved

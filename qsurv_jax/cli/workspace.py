@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, TextIO, cast
 
 import qsurv_jax as qs
+from qsurv_jax._base import buckets
 from qsurv_jax._base.errors import InputError
 from qsurv_jax.cli.console import note, printable, say, wants_progress
 from qsurv_jax.cli.flags import READING, take
@@ -157,10 +158,14 @@ def save(model: "qs.Model", folder: Path) -> None:
 
 
 def _resolved(path: Path) -> Path:
+    if buckets.is_url(path):
+        return path
     return Path(os.path.realpath(os.path.expanduser(path)))  # noqa: PTH111 (never raises)
 
 
 def _check_writable(path: Path) -> None:
+    if buckets.is_url(path):
+        return buckets.check_writable(path)
     folder = next((parent for parent in path.parents if parent.exists()), path)
     if not folder.is_dir() or not os.access(folder, os.W_OK | os.X_OK):
         problem = "is not writable" if folder.is_dir() else "is not a folder"

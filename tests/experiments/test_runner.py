@@ -4,6 +4,7 @@ import socket
 from dataclasses import replace
 from pathlib import Path
 
+import fsspec
 import pytest
 
 from experiments.sweep import Cell, Store, runner
@@ -140,3 +141,13 @@ def test_bad_options_are_refused(sweep, tmp_path, bad, capsys):
     with pytest.raises(SystemExit, match="2"):
         sweep(tmp_path, *bad.split())
     assert bad.split()[0] in capsys.readouterr().err.splitlines()[-1]
+
+
+def test_a_sweep_on_a_bucket_gives_the_same_tables_and_resumes(sweep, uninterrupted, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    bucket, system = f"memory://{tmp_path.name}", fsspec.filesystem("memory")
+    assert sweep(bucket) == 0
+    monkeypatch.delattr(Store, "write")
+    assert sweep(bucket) == 0
+    found = {name.split("/", 2)[2]: system.read_text(name) for name in system.glob(f"{bucket}/toy/toy-*/*")}
+    assert found == uninterrupted and not (tmp_path / "memory:").exists()

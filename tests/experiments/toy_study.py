@@ -6,6 +6,7 @@ import time
 
 import numpy as np
 
+import qsurv_jax as qs
 from experiments.sweep import Cell, Study, run
 from experiments.sweep.cohorts import HORIZONS, METRICS, write_tables
 from experiments.sweep.options import parse, sweep_parser, with_defaults
@@ -15,10 +16,12 @@ def plan(options):
     options = with_defaults(options, methods=["mdn", "qsurv"], seeds=3, epochs=1)
 
     def compute(cells, store):
-        with (options.out / f"log-{options.index or 0}").open("a") as log:
-            print(";".join(map(str, cells)), file=log)
+        if options.out.is_dir():
+            with (options.out / f"log-{options.index or 0}").open("a") as log:
+                print(";".join(map(str, cells)), file=log)
         for cell in cells:
-            store.scratch(cell).mkdir(exist_ok=True)
+            with qs.atomic_path(store.scratch(cell) / "state") as draft:
+                draft.touch()
             if str(cell) == os.environ.get("TOY_FAIL"):
                 raise RuntimeError("this cell is broken")
             if str(cell) == os.environ.get("TOY_HANG"):
