@@ -23,6 +23,7 @@ from qsurv_jax.models.evaluation.scores import Protocol, Request, score
 
 REFUSED = {
     "method": "Name the methods with `methods=` / `--methods`.",
+    "intervals": "Its own intervals come from resampling the held-out rows.",
     "validation": "Each fit takes its validation rows from its own training folds.",
 }
 
@@ -71,7 +72,7 @@ def compare(
     names, request = _networks(methods), Request(horizons, protocol, bootstrap, seed)
     for keyword in fit_keywords:
         check_choice("keyword", keyword, KEYWORDS)
-        if keyword in REFUSED and fit_keywords[keyword] is not None:
+        if keyword in REFUSED and fit_keywords[keyword] is not None and fit_keywords[keyword] is not False:
             raise InputError(f"`compare` takes no `{keyword}`. {REFUSED[keyword]}")
 
     cohort = Cohort.from_keywords(

@@ -223,6 +223,7 @@ FITTING = (
         seed=(WHOLE, "The same seed gives the same result.  [default: 0]"),
         validation=(FILE, "Rows that choose the best epoch; by default a stratified 20%."),
         checkpoint=(FOLDER, "Keep training's state here. The same command resumes from it."),
+        intervals=(SWITCH, "Also train what confidence intervals need."),
         data_parallel=(SWITCH, "Spread each batch over the devices; the default for images."),
     ),
     *_settings(),

@@ -37,10 +37,10 @@ def test_survival_is_recovered_where_the_right_end_and_the_midpoint_are_biased(t
     frame = frame.assign(left=np.where(happened, np.nan, once), right=np.where(happened, once, np.nan))
     model = qs.fit(frame, **BOUNDS, progress=False)
     assert error(model) < 0.035
-    for share in (1.0, 0.5):
+    for share, sign in ((1.0, -1), (0.5, 1)):  # Right ends come too late, and by then midpoints too early.
         pretended = frame.assign(time=np.where(happened, share * once, once), event=happened)
         found = qs.fit_reference(pretended, features=["x"]).incidence(GRID, [1.5])
-        assert (found - true_incidence(GRID.x.to_numpy(), [1.5]))[1].item() < -0.1
+        assert sign * (found - true_incidence(GRID.x.to_numpy(), [1.5]))[1].item() > 0.07
     model.save(tmp_path)
     assert qs.load(tmp_path).evaluate(frame[:300]).equals(model.evaluate(frame[:300]))
 

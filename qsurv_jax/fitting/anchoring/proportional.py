@@ -29,7 +29,12 @@ class ProportionalFit:
     """
 
     def __init__(
-        self, encoder: Encoder, x: NDArray[np.float32], outcome: Outcome, causes: int, earlier: Anchor | None
+        self,
+        encoder: Encoder,
+        x: NDArray[np.float32],
+        outcome: Outcome,
+        causes: int,
+        earlier: Anchor | None = None,
     ) -> None:
         terms = Terms.fit(encoder, x, outcome.weight, splines=earlier is None)
         self._outcome, self._z = outcome, terms(x)
