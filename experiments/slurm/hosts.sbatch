@@ -3,8 +3,8 @@
 #
 #   sbatch --nodes=2 experiments/slurm/hosts.sbatch imaging --full --data /path/to/scans
 #
-# JAX finds the coordinator from Slurm and gives each task one GPU, so ask for as many tasks on a node as it
-# has GPUs. Process 0 prepares the data, each process computes its share of the cells, and process 0 writes
+# JAX finds the coordinator from Slurm, and the tasks of a node share its GPUs evenly.
+# Process 0 prepares the data, each process computes its share of the cells, and process 0 writes
 # the tables. After a time limit or a failure, submit the same command again: finished cells are kept.
 #
 #SBATCH --job-name=qsurv

@@ -117,13 +117,12 @@ def apply(
     return values[0] if one_row else values
 
 
-@full_precision
 def _hazard(parts: Parts, max_time: float, x: PyTree) -> Hazard:
     if parts.frozen is not None:
         x = jnp.concatenate([parts.frozen(x[0]), x[1]], axis=1)
     of_rows = {}
     if parts.anchor is not None:
-        of_rows["anchor"] = parts.anchor.series(x[1] if isinstance(x, tuple) else x, xp=jnp)
+        of_rows["anchor"] = full_precision(parts.anchor.series)(x[1] if isinstance(x, tuple) else x, xp=jnp)
     members = [
         member_pieces(parts.network, parts.method, member.variables, member.constants | of_rows, x)
         for member in parts.members

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
+from qsurv_jax._base.precision import backbone_precision
 from qsurv_jax.networks.heads import TimeFunction
 from qsurv_jax.networks.layers import drop, with_bumps
 from qsurv_jax.networks.modes import Mode, embed
@@ -52,7 +53,8 @@ class Network(nn.Module):
         if self.bumps:
             heights = self.param("bumps", nn.initializers.zeros, (self.bumps, x.shape[-1]), jnp.float32)
             x = with_bumps(x, heights)
-        embedding = embed(self.backbone, x, **mode)
+        with backbone_precision("highest"):
+            embedding = embed(self.backbone, x, **mode)
         if self.skip:
             embedding = jnp.concatenate([embedding, x], axis=-1)
         if mode.get("axis_name") is not None:
@@ -86,7 +88,7 @@ class InputBackbone(nn.Module):
     ) -> Array:
         inputs, covariates = x
         mode = Mode(train=train, dropout=dropout, mask=mask, axis_name=axis_name)
-        with jax.default_matmul_precision("default"):  # Convolutions may use an accelerator's fast units.
+        with backbone_precision("default"):  # Convolutions may use an accelerator's fast units.
             features = embed(self.images, inputs, **mode)
         if train and dropout is not None:
             features = drop(features, dropout, self.make_rng("dropout"), axis_name)

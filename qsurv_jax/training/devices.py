@@ -1,6 +1,8 @@
 """Devices, hosts and the compilation cache. These change JAX's global state, so `fit` never calls them."""
 
 import os
+import re
+from collections.abc import Mapping
 from pathlib import Path
 
 import jax
@@ -37,7 +39,8 @@ def use_compilation_cache(folder: str | os.PathLike[str] | None = None) -> None:
 def join_hosts(coordinator: str | None = None, hosts: int | None = None, index: int | None = None) -> None:
     """Join this process to the others of a job, before JAX computes anything.
 
-    Under Slurm, Open MPI or on a TPU pod, JAX finds all three arguments itself.
+    Under Slurm, Open MPI or on a TPU pod, JAX finds all three arguments itself. Under Slurm the tasks
+    of a node share its GPUs evenly, so one task a node gets them all.
 
     Args:
         coordinator: `host:port` of process 0.
@@ -53,6 +56,23 @@ def join_hosts(coordinator: str | None = None, hosts: int | None = None, index: 
         coordinator,
         hosts,
         index,
+        local_device_ids=slurm_gpus(os.environ),
         cluster_detection_method=None if None in (coordinator, hosts, index) else "deactivate",
         coordinator_bind_address=coordinator if local else None,
     )
+
+
+def slurm_gpus(environment: Mapping[str, str]) -> list[int] | None:
+    """This task's share of the GPUs that it sees; None to leave it to JAX, which takes one a task."""
+    visible = environment.get("CUDA_VISIBLE_DEVICES") or environment.get("ROCR_VISIBLE_DEVICES")
+    if not visible or "SLURM_STEP_TASKS_PER_NODE" not in environment or "JAX_LOCAL_DEVICE_IDS" in environment:
+        return None
+    # "2(x3),1" is two tasks on each of three nodes, and one on the last.
+    runs = re.findall(r"(\d+)(?:\(x(\d+)\))?", environment["SLURM_STEP_TASKS_PER_NODE"])
+    tasks = [int(count) for count, nodes in runs for _ in range(int(nodes or 1))][
+        int(environment["SLURM_NODEID"])
+    ]
+    gpus, task = len(visible.split(",")), int(environment["SLURM_LOCALID"])
+    if gpus < tasks or "SLURM_GPUS_PER_TASK" in environment:  # Slurm shows each task only its own.
+        return list(range(gpus))
+    return list(range(task * gpus // tasks, (task + 1) * gpus // tasks))

@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import qsurv_jax as qs
 from qsurv_jax.fitting import fits as fitting
-from qsurv_jax.training import resident
+from qsurv_jax.training import epochs
 from tests.cohorts import call, cohort, fit
 
 TRAIN, TEST = cohort(), cohort(100, seed=1)
@@ -81,9 +81,9 @@ def test_messy_tables_of_different_widths_share_a_program_and_say_what_was_done(
     with pytest.warns(qs.DataWarning, match="'site'"):
         assert np.isfinite(model.survival(TEST.assign(site="unseen"), TIMES)).all()
 
-    before = resident._program.cache_info().misses
+    before = epochs.program.cache_info().misses
     fit(messy.assign(noise=random.normal(size=400)).drop(columns=["same", "empty"]), dropout=0.3, epochs=2)
-    assert resident._program.cache_info().misses == before
+    assert epochs.program.cache_info().misses == before
 
 
 def test_with_no_covariates_the_curve_is_kaplan_meiers():

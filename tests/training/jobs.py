@@ -3,6 +3,7 @@
 import os
 import signal
 import sys
+import threading
 from pathlib import Path
 
 import jax
@@ -10,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 import qsurv_jax as qs
+from qsurv_jax.training import resident
 from qsurv_jax.training.progress import Progress
 from tests.backbones import TinyConv
 from tests.cohorts import call, cohort, fit
@@ -34,7 +36,9 @@ def side_by_side():
         return np.concatenate([summary(model, frame) for model in qs.fit_many(calls, progress=False)])
 
     members = summary(fit(frame, ensemble=5, epochs=4), frame)
-    return {"seeds": seeds(5), "members": members, "soden": seeds(3, method="soden")}
+    calls = [call(frame=frame, method="nnet", bins=bins, epochs=2) for bins in (3, 4, 5, 6)]
+    shapes = np.concatenate([summary(model, frame) for model in qs.fit_many(calls, progress=False)])
+    return {"seeds": seeds(5), "members": members, "soden": seeds(3, method="soden"), "shapes": shapes}
 
 
 def spread(how, **keywords):
@@ -52,7 +56,27 @@ def pictures(folder, how):
 
 def devices(folder):
     assert jax.device_count() == 4
-    np.savez(folder / "devices.npz", **side_by_side(), spread=spread(True), pictures=pictures(folder, True))
+    advance, busy, seen, meeting = resident.advance, set(), [], threading.Barrier(4)
+
+    def watched(grid, devices):
+        busy.update(devices)
+        if grid[0][0].run.settings.bins < 7:  # Each waits for the others, so only overlapping rounds pass.
+            meeting.wait(timeout=300)
+            seen.append(len(busy))
+        yield from advance(grid, devices)
+        busy.difference_update(devices)
+        used.extend(device.id for device in devices)
+
+    used = []
+    resident.advance = watched
+    found = side_by_side() | {"spread": spread(True), "pictures": pictures(folder, True)}
+    used.clear()
+    with jax.default_device(jax.devices()[3]):
+        fit(epochs=1, method="nnet")
+    on_default = used.copy()
+    with jax.set_mesh(jax.make_mesh((4,), ("data",))):
+        fit(epochs=1, method="nnet")
+    np.savez(folder / "devices.npz", **found, used=on_default, **{"most at once": max(seen)})
 
 
 def host(folder, port, index):
@@ -60,7 +84,14 @@ def host(folder, port, index):
     assert (jax.process_count(), jax.device_count()) == (2, 2)
     first = spread("hosts", checkpoint=folder / "shared")
     resumed = spread("hosts", checkpoint=folder / "shared")
-    np.savez(folder / f"host-{index}.npz", spread=first, resumed=resumed, pictures=pictures(folder, "hosts"))
+    refused = []
+    for change in ({"seed": int(index)}, {"frame": cohort().assign(age=cohort(seed=int(index)).age)}):
+        try:
+            fit(data_parallel="hosts", **change)
+        except qs.InputError as error:
+            refused.append("not running the same fit" in str(error))
+    found = {"spread": first, "resumed": resumed, "pictures": pictures(folder, "hosts"), "refused": refused}
+    np.savez(folder / f"host-{index}.npz", **found)
 
 
 def killed(folder):

@@ -72,7 +72,7 @@ def two_hosts(folder):
     return [results(folder / f"host-{index}.npz") for index in (0, 1)]
 
 
-@pytest.mark.parametrize("job", ["seeds", "members", "soden"])
+@pytest.mark.parametrize("job", ["seeds", "members", "soden", "shapes"])
 def test_fits_side_by_side_on_four_devices_equal_those_on_one(four_devices, in_turn, job):
     assert_allclose(four_devices[job], in_turn[job], atol=1e-5, equal_nan=False)
 
@@ -91,6 +91,18 @@ def test_two_hosts_agree_with_each_other_and_with_one_device(two_hosts, one_devi
 def test_every_host_resumes_from_the_shared_checkpoint(two_hosts):
     for host in two_hosts:
         assert_array_equal(host["resumed"], host["spread"])
+
+
+def test_hosts_with_different_fits_are_refused(two_hosts):
+    assert [host["refused"].tolist() for host in two_hosts] == [[True, True]] * 2
+
+
+def test_fits_of_different_shapes_keep_every_device_busy(four_devices):
+    assert four_devices["most at once"] == 4
+
+
+def test_the_default_device_is_respected_and_a_mesh_is_ignored(four_devices):
+    assert four_devices["used"].tolist() == [3]
 
 
 @pytest.mark.skipif(not hasattr(signal, "SIGKILL"), reason="needs SIGKILL")
