@@ -22,6 +22,7 @@ def run(cohort: pd.DataFrame, folder: Path, **options: Any) -> pd.DataFrame:
     held_out = qs.assign_folds(qs.Outcome(cohort["years"], cohort["event"]), 5) == 0
     train, test = cohort[~held_out], cohort[held_out]
     print(f"Fitting on {len(train)} patients; {len(test)} are held out, with {test['event'].sum()} events.")
+    options.setdefault("intervals", True)
     model = qs.fit(train, time="years", event="event", **options)
     models = {
         "QSurv": model,
@@ -37,12 +38,13 @@ def run(cohort: pd.DataFrame, folder: Path, **options: Any) -> pd.DataFrame:
     with qs.atomic_path(folder / "curves.png") as draft:
         draw(model, test).savefig(draft, dpi=150)
     title = "GBSG: recurrence-free survival in breast cancer"
-    qs.write_report(model, test, folder / "report.html", training=train, title=title, horizons=[HORIZON])
+    page = folder / "report.html"
+    qs.write_report(model, test, page, training=train, title=title, horizons=[HORIZON], source="GBSG")
     return scores[["concordance", "auc", "ibs", "scaled_brier", "observed_expected"]]
 
 
 def draw(model: qs.Model, test: pd.DataFrame) -> Figure:
-    """The hazard and survival of three held-out patients, chosen by their predicted five-year risk."""
+    """The hazard and survival of three held-out patients, chosen by predicted risk, with 95% intervals."""
     order = np.argsort(model.cumulative_hazard(test, 5)[:, 0])
     patients = test.iloc[[order[round(share * (len(test) - 1))] for share in PATIENTS.values()]]
     figure = Figure((10.5, 4), layout="constrained")

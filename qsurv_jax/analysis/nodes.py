@@ -19,9 +19,9 @@ MOST_ROWS, MOST_IMAGES = 2000, 128
 
 def nodes_used(model: Predictor) -> int | None:
     """The model's K, or None if its method has no quadrature."""
-    if isinstance(model, Model) and hasattr(model.method, "nodes"):
-        return None if model.history.empty else model.settings.nodes
-    return None
+    if not isinstance(model, Model) or model.history.empty:
+        return None
+    return getattr(model.method, "nodes", None)
 
 
 def checked_rows(model: Predictor) -> int:

@@ -1,9 +1,8 @@
 """What the analyses share: default times, samples of rows, and hazards that can be compared."""
 
 import warnings
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -16,7 +15,7 @@ from qsurv_jax.classical.reference import Reference
 from qsurv_jax.data.encoding.cohort import as_frame
 from qsurv_jax.data.encoding.times import as_times
 from qsurv_jax.data.reading import cells
-from qsurv_jax.models.base import Predictor
+from qsurv_jax.models.base import Predictor, cause_number
 from qsurv_jax.models.curves import Curves
 from qsurv_jax.models.entry import entry_allowed_for
 from qsurv_jax.models.neural import Model
@@ -97,10 +96,25 @@ def sample_rows(weight: Floats, most: int, seed: int) -> NDArray[np.intp]:
     return rows if len(rows) <= most else np.sort(random.choice(rows, most, replace=False))
 
 
-def readable_hazard(model: Predictor, frame: pd.DataFrame, times: Floats, cause: Any = None) -> Floats:
-    """The model's hazard. A Breslow baseline is a spike at each event, so it is averaged over a window."""
+def risk(
+    model: Predictor, frame: pd.DataFrame, times: ArrayLike, cause: Hashable, given: float = 0
+) -> Floats:
+    """The chance of the cause, or of any event, by each time; for recurrent events, their mean count."""
+    if model.schema.columns.recurrent:
+        return model.mean_count(frame, times, given=given or None, cause=cause)
+    incidence, number = model.incidence(frame, times, given=given or None), cause_number(model, cause)
+    return incidence.sum(axis=1) if number is None else incidence[:, number - 1]
+
+
+def has_spiky_hazard(model: Predictor) -> bool:
+    """Whether it has a Breslow baseline, which is a spike at each event."""
     source = model.source if isinstance(model, Remembered) else model
-    if isinstance(source, Reference) or (isinstance(source, Model) and source.method.case_control):
+    return isinstance(source, Reference) or (isinstance(source, Model) and source.method.case_control)
+
+
+def readable_hazard(model: Predictor, frame: pd.DataFrame, times: Floats, cause: Hashable = None) -> Floats:
+    """The model's hazard; a spiky one is averaged over a window."""
+    if has_spiky_hazard(model):
         reach = np.minimum(WINDOW * model.max_time, np.where(times > 0, times / 2, np.inf))
         edges = np.stack([np.maximum(times - reach, 0), times + reach])
         with entry_allowed_for():

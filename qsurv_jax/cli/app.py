@@ -12,7 +12,8 @@ from qsurv_jax.cli.fit import fit, simulate, tune
 from qsurv_jax.cli.flags import SectionedCommand
 from qsurv_jax.cli.predict import predict
 from qsurv_jax.cli.preview import preview
-from qsurv_jax.cli.scoring import compare, evaluate, report
+from qsurv_jax.cli.report import report
+from qsurv_jax.cli.scoring import compare, evaluate
 
 COMMANDS = {
     command.__name__: command

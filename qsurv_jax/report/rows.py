@@ -1,5 +1,6 @@
 """Which rows a report judges on, and what it may truthfully call them."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Literal
 
@@ -8,8 +9,9 @@ import pandas as pd
 
 from qsurv_jax._base.arrays import Mask
 from qsurv_jax._base.errors import InputError
-from qsurv_jax._base.outcome import Outcome
+from qsurv_jax._base.outcome import Outcome, joined
 from qsurv_jax.analysis import probing
+from qsurv_jax.analysis.validation import Fold
 from qsurv_jax.data.encoding.cautions import doubt_of_rows
 from qsurv_jax.data.encoding.cohort import fingerprints
 from qsurv_jax.data.encoding.repeats import find_repeats, shared_copies, shared_subjects
@@ -17,9 +19,10 @@ from qsurv_jax.data.reading import cells
 from qsurv_jax.models.base import Predictor
 from qsurv_jax.models.neural import Model
 
-Status = Literal["held-out", "training", "unverified"]
+Status = Literal["cross-validated", "held-out", "training", "unverified"]
 
-MOST_ROWS = 5000
+MOST_ROWS, MOST_ROWS_FOR_EVENTS, ENOUGH_EVENTS = 5000, 20_000, 1000
+"""Larger tables are sampled. Where events are rare, the sample grows to hold enough of them."""
 FEWEST_SUBJECTS, FEWEST_EVENTS = 20, 5
 NEGLIGIBLE = 0.02
 """Setting aside this share of rows costs little, even if they only match training rows by chance."""
@@ -41,13 +44,12 @@ class Rows:
     """
 
     frame: pd.DataFrame
-    outcome: Outcome
     status: Status
     notes: list[str]
     fitted: pd.DataFrame
     doubt: str = ""
 
-    def named(self, most: int = MOST_ROWS) -> str:
+    def named(self, most: float = np.inf) -> str:
         """As in `the 137 held-out rows`."""
         whole = f"the {len(self.frame):,} {self.status} rows"
         return whole if len(self.frame) <= most else f"a random {most:,} of {whole}"
@@ -97,12 +99,20 @@ def choose_rows(model: Predictor, frame: pd.DataFrame, training: pd.DataFrame | 
                     f"The other {keep.sum():,} rows, with {events:,} events, are too few to judge on."
                 )
             status, keep = "training", np.ones(len(frame), bool)
-    if keep.sum() > MOST_ROWS:
-        available, keep = keep.sum(), _whole_subjects(outcome, keep, seed)
-        notes.append(f"To keep the page quick, it uses a random {keep.sum():,} of the {available:,} rows.")
-    return Rows(
-        frame[keep], outcome[keep], status, notes, frame[matched] if training is None else training, of_rows
-    )
+    keep[keep] = _sampled(outcome[keep], seed, notes)
+    return Rows(frame[keep], status, notes, frame[matched] if training is None else training, of_rows)
+
+
+def held_out_rows(
+    model: Predictor, folds: Sequence[Fold], fitted: pd.DataFrame, seed: int
+) -> tuple[Rows, list[Fold]]:
+    """For folds that were made here, and so need no checking. Their tests are sampled if they are large."""
+    columns, notes = model.schema.columns, list[str]()
+    outcomes = [find_repeats(each.test, columns, columns.read(each.test)).outcome for each in folds]
+    kept = np.split(_sampled(joined(outcomes), seed, notes), np.cumsum([len(each) for each in outcomes])[:-1])
+    folds = [each._replace(test=each.test[own]) for each, own in zip(folds, kept, strict=True) if own.any()]
+    status: Status = "cross-validated" if len(folds) > 1 else "held-out"
+    return Rows(pd.concat([each.test for each in folds]), status, notes, fitted), folds
 
 
 def _really_fitted(model: Predictor, training: pd.DataFrame, notes: list[str]) -> pd.DataFrame:
@@ -125,12 +135,8 @@ def _matches(
     model: Predictor, frame: pd.DataFrame, outcome: Outcome, training: pd.DataFrame | None
 ) -> tuple[Mask, str]:
     """The rows that equal a fitted row; or none, and the reason, if equality proves nothing."""
-    image = model.inputs
-    images = None if image is None else frame[cells.find_column(frame, image)]
-    none, own = (
-        np.zeros(len(frame), bool),
-        fingerprints(model.schema.encoder.transform(frame), outcome, images),
-    )
+    none = np.zeros(len(frame), bool)
+    own = fingerprints(model.schema.encoder.transform(frame), outcome, model.schema.names(frame))
     if isinstance(model, Model):
         matched, distinct = model.was_fitted_on(frame), len(model.schema.fingerprints)
     elif training is not None:
@@ -142,7 +148,7 @@ def _matches(
         return none, "This model keeps no record of its rows. Give the training table to have them checked."
 
     # A new row matches about as often as a fitted row has a twin, and a repeat makes at most two twins.
-    fitted = len(model.outcome)
+    fitted = max(len(model.outcome), distinct)  # A continued model knows its earlier rows too.
     chance = min(2 * (fitted - distinct) / fitted, 1)
     by_chance = chance + 3 * np.sqrt(chance * (1 - chance) / len(frame))
     holds_them_all = matched.sum() >= fitted and len(np.unique(own[matched])) >= distinct
@@ -156,32 +162,42 @@ def _matches(
 
 
 def _shared_identity(model: Predictor, frame: pd.DataFrame, training: pd.DataFrame | None) -> Mask | None:
-    """The rows whose subject or image is in the training table; None if nothing names the rows."""
-    names = [name for name in (model.schema.columns.subject, model.inputs) if name is not None]
+    """The rows whose subject, image or key is in the training table; None if nothing names the rows."""
+    inputs, subject = model.schema.inputs, model.schema.columns.subject
+    names = [] if subject is None else [subject]
+    # A path or a key names a row. Cells that are the inputs themselves may be equal by chance.
+    if inputs is not None and (inputs.reader is not None or model.image is not None):
+        names += [inputs.column] * pd.api.types.is_scalar(
+            frame[cells.find_column(frame, inputs.column)].iloc[0]
+        )
     if training is None or not names:
         return None
     shared = np.zeros(len(frame), bool)
     for name in names:
         ours, theirs = (table[cells.find_column(table, name)] for table in (frame, training))
-        if not isinstance(ours.iloc[0], np.ndarray):  # A reader of the user's may take pixels, not paths.
-            shared |= ours.astype(object).map(cells.label).isin(set(map(cells.label, theirs))).to_numpy()
-        elif len(names) == 1:
-            return None
+        shared |= ours.astype(object).map(cells.label).isin(set(map(cells.label, theirs))).to_numpy()
     return shared
 
 
 def _overlap(matched: Mask, direct: Mask, seen: Mask) -> str:
     counts = {
         "equal a row of the fit in covariates and outcome": matched.sum(),
-        "have a subject or an image that is in the training table": (direct & ~matched).sum(),
+        "have a subject, an image or a key that is in the training table": (direct & ~matched).sum(),
         "belong to the same subjects as those": (seen & ~direct).sum(),
     }
     reasons = "; ".join(f"{count:,} {reason}" for reason, count in counts.items() if count)
     return f"Of the {len(seen):,} rows given, {reasons}."
 
 
-def _whole_subjects(outcome: Outcome, keep: Mask, seed: int) -> Mask:
-    sizes = np.bincount(outcome.subject[keep])
+def _sampled(outcome: Outcome, seed: int, notes: list[str]) -> Mask:
+    """All the rows, or if they are many, those of random subjects."""
+    for_events = ENOUGH_EVENTS * len(outcome) / max(int(np.count_nonzero(outcome.event)), 1)
+    most = np.clip(for_events, MOST_ROWS, MOST_ROWS_FOR_EVENTS)
+    sizes = np.bincount(outcome.subject)
     order = probing.generator(seed).permutation(np.flatnonzero(sizes))
-    count = max(int(np.searchsorted(np.cumsum(sizes[order]), MOST_ROWS, "right")), 1)
-    return keep & np.isin(outcome.subject, order[:count])
+    kept = np.isin(
+        outcome.subject, order[: max(int(np.searchsorted(np.cumsum(sizes[order]), most, "right")), 1)]
+    )
+    if not kept.all():
+        notes.append(f"To keep the page quick, it uses a random {kept.sum():,} of the {len(kept):,} rows.")
+    return kept

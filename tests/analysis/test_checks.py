@@ -2,9 +2,14 @@ import numpy as np
 import pytest
 
 import qsurv_jax as qs
-from qsurv_jax.analysis.groups import risk_groups
+from qsurv_jax.analysis.groups import Ranking
 from qsurv_jax.analysis.nodes import nodes_used, quadrature_errors
+from qsurv_jax.analysis.pooling import Pooled
 from tests.analysis.known import COMPETING, cohort, competing, competing_hazard, known, true_hazard
+
+
+def risk_groups(model, frame, times, horizon, groups, cause, seed):
+    return Ranking(Pooled([model], [frame]), times, horizon, cause, seed).groups(groups)
 
 
 def test_the_true_model_matches_kaplan_meier_and_a_wrong_one_does_not():
@@ -37,7 +42,7 @@ def test_equal_risks_stay_together_and_curves_end_with_follow_up():
 
 
 def test_quadrature_errors_match_the_closed_form_and_members_do_not_cancel():
-    frame = competing().assign(event=lambda rows: rows["event"] != "none")
+    frame = competing().assign(event=lambda rows: rows["event"] != "none").drop(columns="id")
     rising, falling = (lambda rows, t, sign=sign: np.tile(5 + sign * t**2, len(rows)) for sign in (1, -1))
     model = known(frame, rising, falling, entry="start", features=["x"])
     errors = quadrature_errors(model, frame, 15)

@@ -1,5 +1,8 @@
 """Each command gives what the library gives."""
 
+import html
+import shlex
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -145,7 +148,7 @@ def test_horizons_reach_evaluate_compare_and_the_report(qsurv, saved, csv, cohor
     compared = qsurv("compare", csv(cohort), OUTCOME, "--methods cox --bootstrap 0 --horizons 365").table
     assert set(compared["horizon"]) == {365}
     qsurv("report", saved, csv(new), "--bootstrap 0 --horizons 365 --out", tmp_path / "r.html")
-    assert "to time 365" in (tmp_path / "r.html").read_text(encoding="utf-8")
+    assert "At 365 days (1 year)" in (tmp_path / "r.html").read_text(encoding="utf-8")
     assert qsurv("report", csv(cohort), OUTCOME, "--horizons -1").refused("horizons")
 
 
@@ -155,37 +158,55 @@ def test_compare(qsurv, tiny, csv, cohort):
 
 
 def test_report_from_one_command(qsurv, tiny, csv, cohort, tmp_path):
-    page = tmp_path / "page.html"
-    result = qsurv("report", csv(cohort), OUTCOME, tiny, "--bootstrap 5 --title <Ward> --out", page)
+    page, flags = (
+        tmp_path / "page.html",
+        "--bootstrap 5 --folds 2 --subgroup stage --no-progress --title <Ward>",
+    )
+    result = qsurv("report", csv(cohort), OUTCOME, tiny, flags, "--out", page)
     assert result.status == 0, result.err
-    assert "&lt;Ward&gt;" in page.read_text(encoding="utf-8")
-    assert qs.load(tmp_path / "page-model").was_fitted_on(cohort).mean() == pytest.approx(0.8, abs=0.005)
+    text = page.read_text(encoding="utf-8")
+    for words in ("&lt;Ward&gt;", "257 cross-validated rows", "table.csv", "Time (days)", "stage: étendu"):
+        assert words in text
+    model = qs.load(tmp_path / "page-model")
+    assert model.has_intervals and model.was_fitted_on(cohort).all()
+    again = shlex.split(html.unescape(text.partition("<pre>")[2].partition("</pre>")[0]))
+    assert sorted(again) == sorted(
+        ["qsurv", "report", str(csv(cohort)), *f"{OUTCOME} {tiny} {flags} --out {page}".split()]
+    )
 
 
 @pytest.fixture
 def reported(monkeypatch):
+    """The model and the folds of each page, which is not written."""
     calls = []
-    monkeypatch.setattr(qs, "write_report", lambda _, rows, __, **k: calls.append((k["training"], rows)))
+    for module in ("page", "fitting"):
+        monkeypatch.setattr(
+            f"qsurv_jax.report.{module}.publish", lambda model, _, folds, __: calls.append((model, folds))
+        )
     return calls
 
 
 @pytest.mark.parametrize("share", [0.1, 0.35])
 def test_report_holds_out_a_stratified_share_of_subjects(qsurv, tiny, csv, cohort, tmp_path, reported, share):
     rows = pd.concat([cohort, cohort.assign(age=cohort["age"] + 1)]).rename_axis("who").reset_index()
-    qsurv(
-        "report", csv(rows), OUTCOME, tiny, f"--subject who --test-share {share} --out", tmp_path / "r.html"
-    )
-    [(training, test)] = reported
+    flags = f"--subject who --no-intervals --test-share {share} --out"
+    qsurv("report", csv(rows), OUTCOME, tiny, flags, tmp_path / "r.html")
+    [(model, [(_, training, test)])] = reported
     assert len(training) + len(test) == len(rows) and not set(training["who"]) & set(test["who"])
     assert abs(len(test) - share * len(rows)) <= 2
     assert abs(test["died"].sum() - share * rows["died"].sum()) <= 2
-    assert not qs.load(tmp_path / "r-model").was_fitted_on(test).any()
+    assert not model.was_fitted_on(test).any() and not model.has_intervals
 
 
 def test_report_on_a_saved_model(qsurv, saved, csv, cohort, new, tmp_path, reported):
     command = "report", saved, csv(new), "--out", tmp_path / "r.html"
     assert qsurv(*command, "--training", csv(cohort, "training.csv")).status == 0
-    assert list(map(len, reported[0])) == [len(cohort), len(new)]
+    [(_, [(_, training, test)])] = reported
+    assert (len(training), len(test)) == (len(cohort), len(new))
     assert qsurv(*command, "--epochs 3").refused("already fitted", "--epochs")
+    assert qsurv(*command, "--files", saved).refused("is an input")
+    assert qsurv(*command, "--files", tmp_path, "--training", csv(cohort, "r-baseline.csv")).refused(
+        "is an input"
+    )
     assert qsurv("report", saved).refused("give a table too")
     assert qsurv("report", csv(new)).refused("--time")

@@ -32,6 +32,7 @@ def fitted_rows(monkeypatch):
 
     def run(command, *words):
         monkeypatch.setattr(qs, "fit", stop)
+        monkeypatch.setattr("qsurv_jax.analysis.validation.fit_many", lambda calls, **_: stop(**calls[0]))
         with pytest.raises(Stop) as stopped:
             command(*words)
         return stopped.value.args[0]
@@ -99,7 +100,9 @@ def test_a_report_holds_out_whole_subjects(qsurv, csv, cohort, tmp_path, fitted_
     twice = pd.concat(
         [cohort.assign(patient_id=[f"P{at}" for at in range(len(cohort))], size=k) for k in (1, 2)]
     )
-    rows = fitted_rows(qsurv, "report", csv(twice), "--time days --event died --out", tmp_path / "r.html")
+    rows = fitted_rows(
+        qsurv, "report", csv(twice), "--time days --event died --test-share 0.2 --out", tmp_path / "r.html"
+    )
     assert len(rows) == 410 and (rows["patient_id"].value_counts() == 2).all()
 
 
@@ -119,8 +122,8 @@ def test_a_failed_report_leaves_the_old_model(qsurv, csv, cohort, model, tmp_pat
     def fail(*_, **__):
         raise OSError("disk full")
 
-    monkeypatch.setattr(qs, "fit", lambda **_: model)
-    monkeypatch.setattr(qs, "write_report", fail)
+    monkeypatch.setattr("qsurv_jax.analysis.validation.fit_many", lambda calls, **_: [model for _ in calls])
+    monkeypatch.setattr("qsurv_jax.report.publishing.Study", fail)
     file = csv(cohort)
     assert qsurv("report", file, "--time days --event died --out", tmp_path / "r.html").status == 1
     assert list(tmp_path.iterdir()) == [file]

@@ -21,9 +21,10 @@ def test_cautions_come_before_the_scores_and_identifiers_nowhere(tmp_path):
     train = frame[(frame.index % 300 < 200) & (frame.endpoint == "OS")]
     model = known(train, true_hazard, event="alive", where="endpoint=OS")
     page = qs.write_report(model, frame, tmp_path / "r.html", training=train, bootstrap=0).read_text()
-    top, rest = page.split('<div class="cards">')
-    for words in ("suggests the opposite", "copy of the outcome", "and it repeats", "600 of 1,200 rows"):
+    top, rest = page.split('<section id="verdict">')
+    for words in ("suggests the opposite", "copy of the outcome", "and it repeats"):
         assert words in top and words not in rest
+    assert "600 of 1,200 rows" in rest.partition("</section>")[0]
     assert "200 held-out rows" in top and "TCGA" not in page
 
 

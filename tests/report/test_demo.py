@@ -5,7 +5,7 @@ from tests.cohorts import SMALL, cohort
 
 def test_the_demo_saves_a_model_a_picture_and_a_held_out_report(tmp_path):
     frame = cohort(300).assign(time=lambda rows: rows["time"] * 30)
-    scores = demo.run(frame, tmp_path, **SMALL)
+    scores = demo.run(frame, tmp_path, intervals=4, **SMALL)
     assert list(scores.index) == ["QSurv", "Penalised Cox", "Linear Cox", "Kaplan-Meier"]
     assert len(qs.load(tmp_path / "model").outcome) == 240
     assert (tmp_path / "curves.png").read_bytes().startswith(b"\x89PNG")

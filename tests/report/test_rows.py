@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -62,6 +64,17 @@ def test_a_reference_model_is_checked_against_the_training_table():
     cox = qs.fit_reference(TRAIN)
     assert choose_rows(cox, TEST, None, 0).status == "unverified"
     assert len(choose_rows(cox, FRAME, TRAIN, 0).frame) == 100
+
+
+def test_a_continued_model_knows_more_rows_than_it_was_last_fitted_on():
+    later = known(FRAME[250:300], true_hazard)
+    model = replace(MODEL, outcome=later.outcome)
+    pd.testing.assert_frame_equal(choose_rows(model, FRAME, None, 0).frame, TEST)
+
+
+def test_a_sample_grows_where_events_are_rare():
+    frame = cohort(30_000, seed=1).assign(event=lambda rows: rows["event"] * (rows.index % 6 == 0))
+    assert choose_rows(MODEL, frame, None, 0).frame["event"].sum() == pytest.approx(1000, rel=0.1)
 
 
 def test_a_large_table_is_sampled_by_subject_and_says_so():

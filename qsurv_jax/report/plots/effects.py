@@ -1,16 +1,20 @@
 """Figures of covariates' effects over time."""
 
-from collections.abc import Hashable, Iterable
+from collections import Counter
+from collections.abc import Hashable, Iterable, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
+from matplotlib.lines import Line2D
 from numpy.typing import ArrayLike
 
 from qsurv_jax.analysis import effects
 from qsurv_jax.models.base import Predictor
 from qsurv_jax.report.plots import style
+from qsurv_jax.report.units import TimeUnit
+from qsurv_jax.report.wording import of_cause, text
 
 
 def hazard_ratio(
@@ -20,10 +24,10 @@ def hazard_ratio(
     values: Iterable[Any] | None = None,
     times: ArrayLike | None = None,
     *,
-    cause: Any = None,
+    cause: Hashable = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """`qs.hazard_ratio` over time on a log scale, shaded from an ensemble's lowest to its highest member.
+    """`qs.hazard_ratio` over time on a log scale, with its 95% interval if the model has intervals.
 
     The arguments are that function's. By default at most the nine commonest categories are drawn.
     """
@@ -33,25 +37,47 @@ def hazard_ratio(
             commonest = np.argsort(np.negative(known.counts), kind="stable")[: len(style.COLOURS) + 1]
             values = [known.categories[at] for at in commonest]
     table = effects.hazard_ratio(model, frame, column, values, times, cause=cause)
+    return draw_hazard_ratio(model, table, column, cause, default_times=times is None, ax=ax)
 
-    ax, entries = style.canvas(ax), []
-    ax.axhline(1, color=style.GREY, lw=1, ls=":")
+
+def draw_hazard_ratio(
+    model: Predictor,
+    table: pd.DataFrame,
+    column: Hashable,
+    cause: Hashable,
+    unit: TimeUnit | None = None,
+    cox: Sequence[float] = (),
+    *,
+    default_times: bool,
+    ax: Axes | None,
+) -> Axes:
+    """Every line has the covariate's colour, so dashes tell its values apart. `cox` has a ratio for each."""
+    ax, colour = style.canvas(ax), style.covariate_colour(model, column)
+    entries: list[tuple[Any, str]] = []
+    ax.axhline(1, color="black", lw=0.7)
     for index, (value, rows) in enumerate(table.groupby("value", sort=False, dropna=False)):
-        rows, colour = rows.sort_values("time"), style.COLOURS[index % len(style.COLOURS)]
-        line = ax.plot(rows["time"], rows["hazard_ratio"], color=colour, lw=2)[0]
-        entries.append((line, f"{style.text(value, 24)} against {style.text(rows['reference'].iloc[0], 24)}"))
-        if "member_min" in rows:
-            ax.fill_between(
-                rows["time"], rows["member_min"], rows["member_max"], color=colour, alpha=0.15, lw=0
-            )
-    style.time_axis(ax, model, style.of_cause("Hazard ratio", cause), default_times=times is None)
+        rows, dashes = rows.sort_values("time"), style.DASHES[index % len(style.DASHES)]
+        line = ax.plot(rows["time"], rows["hazard_ratio"], color=colour, lw=2, ls=dashes)[0]
+        entries.append((line, f"{text(value, 24)} against {text(rows['reference'].iloc[0], 24)}"))
+        if "lower" in rows:
+            style.shade(ax, rows["time"], rows["lower"], rows["upper"], colour)
+        if len(cox):
+            ax.axhline(cox[index], color=style.GREY, lw=1.1, ls=dashes)
+    if "lower" in table:
+        entries.append(style.shading())
+    if len(cox):
+        entries.append((Line2D([], [], color=style.GREY, lw=1.1), "Linear Cox"))
+    what = "Rate ratio" if model.schema.columns.recurrent else "Hazard ratio"
+    style.time_axis(ax, model, of_cause(what, cause), unit, default_times=default_times)
     ax.set_yscale("log")
-    # A least range, so that a negligible wobble does not fill the figure.
-    drawn = table.drop(columns=["time", "reference", "value"]).to_numpy()
-    ax.set_ylim(np.nanmin(drawn, initial=0.85) / 1.08, np.nanmax(drawn, initial=1.2) * 1.08)
+    drawn = np.append(table.filter(["hazard_ratio", "lower", "upper"]), np.clip(cox, 0.02, 50))
+    drawn = drawn[np.isfinite(drawn) & (drawn > 0)]
+    # A least range, so that a negligible wobble does not fill the figure; and room for the legend.
+    low, high = drawn.min(initial=0.85) / 1.08, drawn.max(initial=1.2)
+    ax.set_ylim(low, high * (high / low) ** (0.08 + 0.05 * len(entries)))
     style.plain_log_ticks(ax.yaxis)
-    ax.set_title(style.text(column), loc="left", fontsize="medium", fontweight="bold", **style.PLAIN)
-    style.legend(ax, entries)
+    ax.set_title(text(column), loc="left", fontsize="medium", fontweight="bold", **style.PLAIN)
+    style.legend(ax, entries, loc="upper right", ncols=2)
     return ax
 
 
@@ -61,7 +87,7 @@ def importance(
     times: ArrayLike | None = None,
     *,
     columns: Iterable[Hashable] | None = None,
-    cause: Any = None,
+    cause: Hashable = None,
     seed: int = 0,
     ax: Axes | None = None,
 ) -> Axes:
@@ -76,16 +102,25 @@ def ranked(table: pd.DataFrame) -> pd.DataFrame:
 
 
 def draw_importance(
-    model: Predictor, table: pd.DataFrame, cause: Any, *, default_times: bool, ax: Axes | None
+    model: Predictor,
+    table: pd.DataFrame,
+    cause: Hashable,
+    unit: TimeUnit | None = None,
+    *,
+    default_times: bool,
+    ax: Axes | None,
 ) -> Axes:
     ax, top = style.canvas(ax), ranked(table).iloc[:, : len(style.COLOURS)].sort_index()
-    entries = [
-        (ax.plot(top.index, values, color=colour, lw=2)[0], style.text(name, 28))
-        for (name, values), colour in zip(top.items(), style.COLOURS, strict=False)
-    ]
-    style.time_axis(ax, model, style.of_cause("Spread of log hazard", cause), default_times=default_times)
-    ax.set_ylim(bottom=0)
+    entries, used = [], Counter[str]()
+    for name, values in top.items():
+        colour = style.covariate_colour(model, name)
+        entries.append(
+            (ax.plot(top.index, values, color=colour, lw=2, ls=style.DASHES[used[colour]])[0], text(name, 24))
+        )
+        used[colour] += 1  # A wide table has more covariates than there are colours.
+    style.time_axis(ax, model, of_cause("Spread of log hazard", cause), unit, default_times=default_times)
+    ax.set_ylim(0, ax.get_ylim()[1] * (1.1 + 0.05 * len(entries)))
     title = f"Top {top.shape[1]} of {table.shape[1]:,}" if top.shape[1] < table.shape[1] else None
     if entries:
-        style.legend(ax, entries, title, loc="upper left", bbox_to_anchor=(1.01, 1))
+        style.legend(ax, entries, title, loc="upper right", ncols=2)
     return ax

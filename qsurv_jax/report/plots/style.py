@@ -1,6 +1,7 @@
 """The look that the figures share, and the handling that keeps users' names as plain text."""
 
-from collections.abc import Sequence
+import textwrap
+from collections.abc import Hashable, Sequence
 from typing import Any
 
 import numpy as np
@@ -8,42 +9,30 @@ from matplotlib import ticker
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.colors import LinearSegmentedColormap
+from matplotlib.patches import Patch
+from numpy.typing import ArrayLike
 
 from qsurv_jax.analysis.probing import events_come_early
+from qsurv_jax.data.reading.cells import fold
 from qsurv_jax.models.base import Predictor
+from qsurv_jax.report.units import TimeUnit
+from qsurv_jax.report.wording import number
 
 # Okabe and Ito's colours, which readers with colour blindness can tell apart.
 COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#4d4d4d", "#8c6d31")
 GREY = "#6b7280"
 PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False}
-NAMES = {
-    "qsurv": "QSurv",
-    "coxcc": "CoxCC",
-    "coxtime": "CoxTime",
-    "deephit": "DeepHit",
-    "nnet": "Nnet-survival",
-    "mdn": "MDN",
-    "desurv": "DeSurv",
-    "soden": "SODEN",
-    "penalised-cox": "Penalised Cox",
-    "cox": "Linear Cox",
-    "kaplan-meier": "Kaplan-Meier",
-    "concordance": "Concordance",
-    "auc": "AUC",
-    "ibs": "Integrated Brier score",
-    "ibll": "Integrated log-likelihood",
-    "brier": "Brier score",
-    "scaled_brier": "Scaled Brier score",
-    "observed_expected": "Observed / expected",
-    "calibration_slope": "Calibration slope",
-    "ici": "Calibration error (ICI)",
-}
-BEST = (
-    dict.fromkeys(("concordance", "auc", "ibll", "scaled_brier"), "higher")
-    | dict.fromkeys(("ibs", "brier", "ici"), "lower")
-    | dict.fromkeys(("observed_expected", "calibration_slope"), "nearer 1")
+DASHES = (
+    "-",
+    (0, (5, 2)),
+    (0, (1, 1)),
+    (0, (5, 1, 1, 1)),
+    (0, (9, 2)),
+    (0, (3, 3)),
+    (0, (3, 1, 1, 1, 1, 1)),
+    (0, (1, 3)),
 )
-"""What is better, for each score."""
+CENSORED: dict[str, Any] = {"marker": "|", "ms": 6, "mew": 0.8, "ls": "none"}
 
 
 def canvas(ax: Axes | None) -> Axes:
@@ -64,22 +53,26 @@ def risk_colours(count: int) -> list[Any]:
     return [scale(float(share)) for share in np.linspace(0, 1, count)]
 
 
-def text(value: object, most: int = 40) -> str:
-    """A name or a value on one line, short enough to leave room for the figure."""
-    if isinstance(value, float | np.floating):
-        return "missing" if np.isnan(value) else number(float(value))
-    shown = "".join(letter if letter.isprintable() else " " for letter in str(value))
-    # Long names often differ only at the end.
-    return shown if len(shown) <= most else f"{shown[: most - 13]}…{shown[-12:]}"
+def covariate_colour(model: Predictor, name: Hashable) -> str:
+    """By its place among the model's covariates, so that it is the same in every figure."""
+    names = [fold(each) for each in (*model.features, model.inputs)]
+    return COLOURS[names.index(fold(name)) % len(COLOURS)] if fold(name) in names else GREY
 
 
-def number(value: float) -> str:
-    return f"{value:,.0f}" if 1000 <= abs(value) < 1e12 else f"{value:.4g}"
+def shade(ax: Axes, x: ArrayLike, lower: ArrayLike, upper: ArrayLike, colour: Any, **look: Any) -> None:
+    """A confidence interval, where there is one. Nothing else is ever shaded."""
+    if np.isfinite(np.asarray(lower, float)).any():
+        ax.fill_between(x, lower, upper, color=colour, alpha=0.14, lw=0, **look)
+
+
+def shading(words: str = "95% interval") -> tuple[Patch, str]:
+    """The legend's entry for `shade`."""
+    return Patch(color=GREY, alpha=0.25, lw=0), words
 
 
 def label(ax: Axes, x: str, y: str) -> None:
-    ax.set_xlabel(x, **PLAIN)
-    ax.set_ylabel(y, **PLAIN)
+    ax.set_xlabel(textwrap.fill(x, 52), **PLAIN)
+    ax.set_ylabel(textwrap.fill(y, 40), **PLAIN)
 
 
 def legend(ax: Axes, entries: Sequence[tuple[Any, str]], title: str | None = None, **placing: Any) -> None:
@@ -93,17 +86,12 @@ def legend(ax: Axes, entries: Sequence[tuple[Any, str]], title: str | None = Non
         box.get_title().set(fontsize="small", **PLAIN)
 
 
-def time_label(model: Predictor) -> str:
-    columns = model.schema.columns
-    if columns.start is not None:
-        return f"Days from {text(columns.start)}"
-    return "Time" if str(columns.time).casefold() == "time" else f"Time ({text(columns.time)})"
-
-
-def time_axis(ax: Axes, model: Predictor, y: str, *, default_times: bool) -> None:
+def time_axis(
+    ax: Axes, model: Predictor, y: str, unit: TimeUnit | None = None, *, default_times: bool
+) -> None:
     """Label both axes. The default times are spaced by ratio when events come early, and so is the axis."""
     logarithmic = default_times and events_come_early(model)
-    label(ax, time_label(model) + ", log scale" * logarithmic, y)
+    label(ax, (unit or TimeUnit.of(model.schema.columns)).label + ", log scale" * logarithmic, y)
     if logarithmic:
         ax.set_xscale("log")
         plain_log_ticks(ax.xaxis)
@@ -118,7 +106,3 @@ def plain_log_ticks(axis: Axis) -> None:
     axis.set_major_locator(ticker.LogLocator(subs=steps) if high / low > 3 else even)
     axis.set_major_formatter(ticker.FuncFormatter(lambda value, _: number(value)))
     axis.set_minor_locator(ticker.NullLocator())
-
-
-def of_cause(what: str, cause: Any) -> str:
-    return what if cause is None else f"{what}, cause {text(cause, 24)}"

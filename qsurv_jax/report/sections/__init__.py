@@ -1,0 +1,1 @@
+"""The parts of the page. Each turns a `Study` into panels."""
