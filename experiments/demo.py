@@ -55,7 +55,7 @@ def draw(model: qs.Model, test: pd.DataFrame) -> Figure:
         qs.plots.curves(model, patients, np.linspace(0, 6, 241), curve, labels=PATIENTS, ax=ax)
     hazard.set(xlabel="Years", ylabel="Hazard of recurrence or death, per year")
     survival.set(xlabel="Years", ylabel="Recurrence-free survival")
-    hazard.get_legend().remove()
+    survival.get_legend().remove()
     return figure
 
 

@@ -2,7 +2,6 @@
 
 import warnings
 
-import numpy as np
 import pandas as pd
 
 from qsurv_jax._base.errors import DataWarning, InputError, MetricWarning
@@ -32,9 +31,7 @@ def cautions(model: Predictor, rows: Rows) -> list[str]:
 
 def doubts_of_scores(study: Study) -> list[str]:
     """Of too few events, of rows that the scores may misread, and of values unlike the fit's."""
-    rows, doubts = study.sample.rows, []
-    sizes = study.sample.sizes[rows.subject] * (rows.time <= study.horizons[0])
-    events = np.bincount(rows.event, sizes, len(study.causes) + 1)[1:]
+    events, doubts = study.events_in(study.sample), []
     if few := [cause for cause in study.causes if events[cause.place] < FEWEST_EVENTS]:
         of_each = [
             counted(events[cause.place], "event")

@@ -4,8 +4,10 @@ from collections.abc import Hashable, Iterator, Sequence
 from functools import cached_property
 from typing import NamedTuple
 
+import numpy as np
 import pandas as pd
 
+from qsurv_jax._base.arrays import Floats
 from qsurv_jax._base.outcome import Outcome
 from qsurv_jax.analysis import probing
 from qsurv_jax.analysis.pooling import Pooled
@@ -13,6 +15,7 @@ from qsurv_jax.analysis.validation import Fold
 from qsurv_jax.data.encoding.cohort import as_follow_up
 from qsurv_jax.data.encoding.times import as_times
 from qsurv_jax.models.base import Predictor
+from qsurv_jax.models.evaluation.sample import Sample
 from qsurv_jax.models.evaluation.scores import Request, Scores, score
 from qsurv_jax.models.neural import Model
 from qsurv_jax.report.horizons import round_horizons
@@ -76,6 +79,11 @@ class Study:
     @property
     def drawn_causes(self) -> list[Cause]:
         return self.causes[:MOST_CAUSES]
+
+    def events_in(self, sample: Sample) -> Floats:
+        """How many of each cause come by the main horizon."""
+        sizes = sample.sizes[sample.rows.subject] * (sample.rows.time <= self.horizons[0])
+        return np.bincount(sample.rows.event, sizes, len(self.causes) + 1)[1:].astype(float)
 
     @property
     def undrawn(self) -> str:

@@ -83,6 +83,11 @@ def test_the_verdict_names_a_known_fault(study, hazard, words):
     assert words in verdict.words
 
 
+def test_a_few_events_get_no_verdict(study):
+    [verdict] = verdicts(study(known(TRAIN, true_hazard), cohort(30, seed=1), horizons=[0.5]))
+    assert verdict.words.startswith("Too few events") and verdict.cards[0].score.small
+
+
 def test_files_are_saved_and_no_subject_is_named(report, tmp_path):
     frame = FRAME.assign(mrn=[f"MRN{at}" for at in range(400)])
     frame = frame.set_axis([f"Name{at}" for at in range(400)])

@@ -97,10 +97,8 @@ def subgroup_panels(study: Study) -> list[Panel]:
 def _scores(study: Study, inside: Mask) -> pd.DataFrame:
     """A line for each cause."""
     part, horizon = study.pooled.part(inside), study.horizons[0]
-    sample, places = part.sample, np.arange(len(study.causes))
-    sizes = sample.sizes[sample.rows.subject] * (sample.rows.time <= horizon)
-    events = np.bincount(sample.rows.event, sizes, len(places) + 1)[1:]
-    lines = pd.DataFrame({"place": places, "subjects": sample.sizes.sum(), "events": events})
+    events = study.events_in(part.sample)
+    lines = pd.DataFrame({"place": range(len(events)), "subjects": part.sample.sizes.sum(), "events": events})
     with warnings.catch_warnings(action="ignore", category=MetricWarning):  # The table has a dash instead.
         warnings.simplefilter("ignore", DataWarning)
         found = score({"model": part.models}, part.frames, study.request([horizon]), baseline="model")

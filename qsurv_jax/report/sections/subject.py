@@ -88,8 +88,11 @@ def one_subject(study: Study, kept: Predictor, order: list[Hashable]) -> list[Pa
         parts_of_risk: PyTree = saliency(model, row, cohort, np.array([horizon]), cause)
         draw = partial(draw_saliency, (image[0] if model.features else image)[0], parts_of_risk[0, 0])
         figures.append(Drawing.of("subject-saliency", draw))
+        total = shown.format(parts_of_risk.sum())
         reading += (
-            "The map is by integrated gradients. The image is coarse, so that no text in it can be read."
+            "The map is by integrated gradients. Its colours are scaled to its largest value, however small: "
+            f"together its pixels change the {what} by {total}. The image is coarse, so that no text in it "
+            "can be read."
         )
     finding = (
         f"{of_cause(f'Predicted {what} {when}', cause)}: {shown.format(found.risk[0, 0])}, against the "

@@ -11,6 +11,8 @@ from qsurv_jax.report.wording import NAMES, decimal, span, text
 
 HEADLINE = ("concordance", "observed_expected", "calibration_slope", "brier", "log_likelihood", "count_error")
 OVERALL = {"brier": "Brier score", "log_likelihood": "log-likelihood"}
+FEWEST_EVENTS = 20
+"""With fewer, bootstrap intervals are too unreliable to base a claim on."""
 FAULTS = {
     "observed_expected": {1: "too low overall", -1: "too high overall"},
     "calibration_slope": {1: "too close together", -1: "too extreme"},
@@ -41,8 +43,11 @@ def _verdict(study: Study, cause: Cause) -> Verdict:
         own, rival = (estimate(scores, metric, cause, method=method) for method in (0, 1))
         score = Cell(decimal(own.value), span(own.lower, own.upper))
         cards.append(Card(NAMES[metric], score, f"{study.methods[1]}: {decimal(rival.value)}"))
-    if np.isnan(estimate(scores, "concordance", cause).value):
-        return Verdict(heading, "These rows are too few to judge the model by at this time.", cards)
+    few = study.events_in(study.sample)[cause.place] < FEWEST_EVENTS
+    if few or np.isnan(estimate(scores, "concordance", cause).value):
+        return Verdict(
+            heading, "Too few events, or too few subjects followed that long, for a verdict.", cards
+        )
     if not study.options.bootstrap:
         return Verdict(
             heading, "Without intervals there is no verdict, as any difference may be noise.", cards
