@@ -59,6 +59,7 @@ nav:
       - clinical-data.md
       - extensions.md
       - evaluating.md
+      - intervals.md
       - interpreting.md
       - treatment-effects.md
       - report.md
