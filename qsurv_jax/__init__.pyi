@@ -36,4 +36,5 @@ from .models.base import Predictor as Predictor
 from .models.neural import Model as Model
 from .models.neural import load as load
 from .report import plots as plots
+from .report.fitting import fit_report as fit_report
 from .report.page import write_report as write_report

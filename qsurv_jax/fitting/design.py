@@ -48,7 +48,7 @@ class Source:
 
         backbone = call.get("backbone")
         objects = {"backbone": backbone, "reader": choice.reader_of(call), "method": own_method}
-        module, weights = as_linen(backbone, call.get("init"))
+        module, weights = as_linen(backbone, call.get("init"), keep_wrapper=first_release)
         before = describe_all(**objects)
         inputs = choice.survey(cohort.frames[0], call, first_release=first_release)
         settings = steady(before, describe_all(**objects))

@@ -3,9 +3,10 @@
 import inspect
 import os
 import textwrap
-from collections.abc import Callable, Hashable, Iterator, Mapping
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from typing import Literal, ParamSpec, TypedDict, TypeVar, cast
 
+import jax
 import numpy as np
 import optax
 import pandas as pd
@@ -44,6 +45,7 @@ class TrainingKeywords(TypedDict, total=False):
         checkpoint: A folder for training's state. The same call resumes from it, to the same result.
         data_parallel: True spreads each batch over the local devices, as is the default for streams;
             `"hosts"` spreads it over those of every host.
+        devices: Those to train on; by default JAX's default device if one is set, else all of this host's.
     """
 
     preset: str
@@ -57,6 +59,7 @@ class TrainingKeywords(TypedDict, total=False):
     callback: Callback | None
     checkpoint: str | os.PathLike[str] | None
     data_parallel: bool | Literal["hosts"] | None
+    devices: Sequence[jax.Device] | None
 
 
 class FitKeywords(TableKeywords, InputKeywords, TrainingKeywords, SettingKeywords, total=False):
@@ -112,6 +115,8 @@ def _check_training(given: Mapping[str, object]) -> None:
         raise InputError("`inputs` needs a `backbone=`: a Flax module from a batch of them to (rows, width).")
     if "callback" in given and not callable(given["callback"]):
         raise InputError(f"`callback` must be a function of one `Epoch`; got {given['callback']!r}.")
+    if "devices" in given:
+        _check_devices(given["devices"], given.get("data_parallel"))
     if "optimizer" in given:
         if not isinstance(given["optimizer"], optax.GradientTransformation):
             raise InputError(
@@ -119,6 +124,18 @@ def _check_training(given: Mapping[str, object]) -> None:
             )
         for name in sorted(given.keys() & OF_ADAMW):
             raise InputError(f"`{name}` is for the built-in AdamW. An `optimizer` brings its own.")
+
+
+def _check_devices(devices: object, data_parallel: object) -> None:
+    listed = list(devices) if isinstance(devices, Sequence) else []
+    local = all(isinstance(each, jax.Device) and each.process_index == jax.process_index() for each in listed)
+    if not (local and len({each.platform for each in listed}) == 1 and len(set(listed)) == len(listed)):
+        raise InputError(
+            "`devices` must be a list of this host's devices, of one kind and each once, as in "
+            f"`jax.local_devices()[:2]`; got {devices!r}."
+        )
+    if data_parallel == "hosts":
+        raise InputError('`data_parallel="hosts"` takes every device, so it cannot go with `devices`.')
 
 
 def with_keywords(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:

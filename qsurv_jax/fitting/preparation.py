@@ -192,6 +192,7 @@ class Preparation:
             callback=call.get("callback"),
             head_only=call.get("frozen", False) and not self._frozen,
             continues=self._continues,
+            devices=tuple(call.get("devices") or ()),
         )
         if not given.is_built_in(method):
             given.check_shapes(method, network, run.constants, run.example(), self._causes)

@@ -30,7 +30,7 @@ from qsurv_jax.models.own_code import OwnCode, describe_all
 from qsurv_jax.models.own_network import OwnHazard, OwnModule, own_network
 from qsurv_jax.models.parts import Applies, FittedMember, Half, Parts
 from qsurv_jax.models.schema import Schema
-from qsurv_jax.networks.backbones import Backbone, as_linen, outline
+from qsurv_jax.networks.backbones import Backbone, as_linen, of_nnx, outline
 
 KIND, VERSION = "model", 2
 """Version 2 adds entries to version 1. An entry that is absent means what version 1 did."""
@@ -71,6 +71,8 @@ def write_model(path: str | os.PathLike[str], model: Contents) -> None:
     }
     if inputs is not None:
         details["images" if isinstance(inputs, ImageColumn) else "inputs"] = inputs.to_json()
+    if of_nnx(parts.code.backbone):
+        details["nnx_wrapper"] = True
     if parts.code.method_given:
         details["method"] = given.field_values(parts.method) if given.is_built_in(parts.method) else "own"
     members = [member._asdict() for member in parts.members]
@@ -150,12 +152,8 @@ def _own_code(
             )
         warnings.warn(message, TrainingWarning, stacklevel=5)
 
-    backbone, module = supplied.backbone, None
-    if backbone is not None:
-        # Models from before descriptions were stored took any Linen module as it was.
-        module = (
-            backbone if "code" not in details and isinstance(backbone, nn.Module) else as_linen(backbone)[0]
-        )
+    backbone = supplied.backbone
+    module, _ = as_linen(backbone, keep_wrapper=details.get("nnx_wrapper", "code" not in details))
     if details["backbone"] != outline(backbone):
         refuse([f"it had `backbone={details['backbone']}`"])
     saved, found = details.get("code", {}), describe_all(**vars(supplied))

@@ -25,22 +25,30 @@ Backbone: TypeAlias = "nn.Module | nnx.Module"
 PROBED_VALUES = 32
 
 
-def as_linen(backbone: object, weights: PyTree = None) -> tuple[nn.Module | None, Variables]:
-    """The module to train, and the variables that it starts from, if they are not to be drawn."""
+def of_nnx(backbone: object) -> bool:
+    """Whether it is an NNX module, or Flax's own Linen wrapper of one. Importing NNX to ask would be slow."""
+    return any(kind.__module__.startswith("flax.nnx") for kind in type(backbone).__mro__)
+
+
+def as_linen(
+    backbone: object, weights: PyTree = None, *, keep_wrapper: bool = False
+) -> tuple[nn.Module | None, Variables]:
+    """The module to train, and the variables that it starts from, if they are not to be drawn.
+
+    Args:
+        keep_wrapper: Whether `nnx.bridge.to_linen`'s module stays as it is, as in the first release's files.
+    """
     if backbone is None:
         return None, _linen_variables(weights)
-    # NNX is slow to import, and no object is of it until it has been.
-    of_nnx = any(kind.__module__.startswith("flax.nnx") for kind in type(backbone).__mro__)
-    if isinstance(backbone, nn.Module) and not of_nnx:
+    if isinstance(backbone, nn.Module) and (keep_wrapper or not of_nnx(backbone)):
         _check_hashable(backbone)
         return backbone, _linen_variables(weights)
     from flax import nnx
 
     from qsurv_jax.networks.from_nnx import FromNNX, nnx_variables
 
-    if isinstance(
-        backbone, nnx.bridge.ToLinen
-    ):  # Left wrapped, its dropout and statistics would never switch.
+    # Left wrapped, its dropout and statistics would never switch.
+    if isinstance(backbone, nnx.bridge.ToLinen):
         streams = {} if backbone.skip_rng else {"rngs": nnx.Rngs(0)}
         backbone = backbone.nnx_class(*backbone.args, **{**backbone.kwargs, **streams})
     if not (isinstance(backbone, nnx.Module) and callable(backbone)):

@@ -14,16 +14,14 @@ from qsurv_jax.training import resident, streamed
 from qsurv_jax.training.pool import Devices, run_rounds
 from qsurv_jax.training.progress import Progress
 from qsurv_jax.training.run import Run, Trained
-from qsurv_jax.training.scheduling import Round, Seat, local_devices, rounds
+from qsurv_jax.training.scheduling import Round, Seat, default_devices, rounds
 from qsurv_jax.training.trainer import Trainer
 
 
-def train(
-    runs: Sequence[Run], *, progress: bool, devices: Sequence[jax.Device] | None = None
-) -> list[list[Trained]]:
+def train(runs: Sequence[Run], *, progress: bool) -> list[list[Trained]]:
     """Train every member of every run, side by side on the devices."""
     results: dict[Seat, Trained] = {}
-    dropout, local = any(run.settings.dropout for run in runs), local_devices(devices)
+    dropout = any(run.settings.dropout for run in runs)
     total = sum(run.settings.epochs * len(run.members) for run in runs)
 
     def train_round(current: Round, own: Devices) -> Iterator[None]:
@@ -46,7 +44,9 @@ def train(
         tqdm(total=total, unit="epoch", desc="training", disable=not progress, leave=False) as bar,
         jax.set_mesh(None),
     ):
-        run_rounds(list(rounds(runs, local)), local, train_round)
+        for chosen in dict.fromkeys(run.devices for run in runs):
+            devices, own_runs = chosen or default_devices(), [run for run in runs if run.devices == chosen]
+            run_rounds(list(rounds(own_runs, devices)), devices, train_round)
     return [[_checked(results[run, member], run) for member in range(len(run.members))] for run in runs]
 
 

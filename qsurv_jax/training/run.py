@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
 
+import jax
 import numpy as np
 import optax
 from jaxtyping import PyTree
@@ -90,6 +91,7 @@ class Run:
         optimizer: In place of AdamW with the settings' rates.
         head_only: Whether all that comes before the head stays as it starts.
         continues: Whether the members start as a fitted model, which an epoch must beat to replace.
+        devices: Those that it may use; none means the default ones.
     """
 
     network: Network
@@ -106,6 +108,7 @@ class Run:
     callback: Callback | None = None
     head_only: bool = False
     continues: bool = False
+    devices: tuple[jax.Device, ...] = ()
 
     @property
     def batch_size(self) -> int:

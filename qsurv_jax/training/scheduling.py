@@ -31,11 +31,9 @@ class Round(NamedTuple):
         return self.seats[0][0][0]
 
 
-def local_devices(chosen: Sequence[jax.Device] | None) -> list[jax.Device]:
-    """The caller's; or else the default device, if one is set; or else this host's."""
+def default_devices() -> Sequence[jax.Device]:
+    """JAX's default device, if one is set, or else this host's."""
     default = jax.config.jax_default_device  # type: ignore[attr-defined]
-    if chosen is not None:
-        return list(chosen)
     return [default] if isinstance(default, jax.Device) else jax.local_devices(backend=default)
 
 

@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from flax import nnx
 
 import qsurv_jax as qs
 from qsurv_jax.models import saving
@@ -44,3 +45,21 @@ def test_a_default_fit_that_the_first_release_began_ends_as_it_would_have(tmp_pa
         model = qs.fit(frame(), **keywords, time_width=4, rank=2, checkpoint=copy, progress=False)
         expected = json.loads((folder / "survival.json").read_text())
         np.testing.assert_allclose(model.survival(frame()[:3], TIMES), expected, atol=1e-3)
+
+
+class N(nnx.Module):
+    def __init__(self, rngs):
+        self.l = nnx.Linear(1, 4, rngs=rngs)
+
+    def __call__(self, x):
+        return nnx.tanh(self.l(x))
+
+
+def test_the_first_releases_wrapped_nnx_backbone_loads_resumes_and_is_saved_again(tmp_path):
+    folder, table, backbone = HERE / "format-1", qs.simulate("weibull", 200), nnx.bridge.to_linen(N)
+    qs.load(folder / "wrapped", backbone=backbone).save(tmp_path / "again")
+    copy = shutil.copytree(folder / "wrapped-checkpoint", tmp_path / "checkpoint")
+    keywords = {"preset": "paper", "method": "nnet", "epochs": 2, "progress": False}
+    resumed = qs.fit(table, backbone=backbone, checkpoint=copy, **keywords)
+    for model in (qs.load(tmp_path / "again", backbone=backbone), resumed):
+        np.testing.assert_allclose(model.survival(table[:1], [3]), 0.701433, atol=1e-5)

@@ -73,10 +73,11 @@ def devices(folder):
     used.clear()
     with jax.default_device(jax.devices()[3]):
         fit(epochs=1, method="nnet")
-    on_default = used.copy()
+        fit(epochs=1, method="nnet", ensemble=2, devices=jax.devices()[1:3])
+    chosen = used.copy()
     with jax.set_mesh(jax.make_mesh((4,), ("data",))):
         fit(epochs=1, method="nnet")
-    np.savez(folder / "devices.npz", **found, used=on_default, **{"most at once": max(seen)})
+    np.savez(folder / "devices.npz", **found, used=chosen, **{"most at once": max(seen)})
 
 
 def host(folder, port, index):

@@ -1,5 +1,6 @@
 """The loop's promises: the best epoch, patience, held-out rows and checkpoints."""
 
+import jax
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
@@ -78,3 +79,9 @@ def test_a_checkpoint_of_another_fit_is_refused_and_kept(checkpoint, change):
     with pytest.raises(qs.InputError, match="other data or settings"):
         fit(**{"epochs": 2, "checkpoint": checkpoint} | change)
     assert sorted(checkpoint.rglob("*")) == before
+
+
+@pytest.mark.parametrize("devices", [[], "gpu", 0, [0], jax.devices()[0], jax.devices()[:1] * 2], ids=str)
+def test_devices_must_be_a_list_of_devices(devices):
+    with pytest.raises(qs.InputError, match="`devices` must be a list"):
+        fit(devices=devices)

@@ -101,8 +101,8 @@ def test_fits_of_different_shapes_keep_every_device_busy(four_devices):
     assert four_devices["most at once"] == 4
 
 
-def test_the_default_device_is_respected_and_a_mesh_is_ignored(four_devices):
-    assert four_devices["used"].tolist() == [3]
+def test_the_default_device_and_chosen_ones_are_respected_and_a_mesh_is_ignored(four_devices):
+    assert four_devices["used"].tolist() == [3, 1, 2]
 
 
 @pytest.mark.skipif(not hasattr(signal, "SIGKILL"), reason="needs SIGKILL")
