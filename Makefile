@@ -3,7 +3,12 @@ PYTHON ?= python3
 VENV ?= .venv
 PEERS ?= .venv-peers
 RESULTS ?= results
+# Each is a version or a path. The newest is pyenv's if it has one, else one that uv finds.
+LOWEST_PYTHON ?= 3.11
+NEWEST_PYTHON ?= $(or $(lastword $(sort $(wildcard $(HOME)/.pyenv/versions/3.1[2-9].*))),>=3.12)
 RUN = $(VENV)/bin/python
+UV = .venv-uv/bin/uv --no-python-downloads
+PYTEST = -m pytest --numprocesses auto --maxprocesses 4 --dist loadfile $(ARGS)
 # Installs skip byte-compiling, so Python must be free to keep what it compiles on first import.
 unexport PYTHONDONTWRITEBYTECODE
 
@@ -13,13 +18,28 @@ SWEEP = --out "$(RESULTS)" $(if $(filter-out 0,$(FULL)),--full) $(call option,ME
 	$(call option,SEEDS,seeds) $(call option,EPOCHS,epochs) $(call option,SHARD,shard) $(ARGS)
 SEARCH = $(SWEEP) $(DATA_OPTION) $(call option,COHORTS,cohorts) $(call option,TRIALS,trials)
 
-.PHONY: demo test lint docs sim tabular imaging defaults coverage bench
+.PHONY: demo test versions lowest newest lint docs sim tabular imaging defaults coverage bench
 
 demo: $(VENV)/.with-cohorts
 	$(RUN) -m experiments.demo --out "$(RESULTS)" $(DATA_OPTION)
 
 test: $(VENV)/.with-dev
-	$(RUN) -m pytest --numprocesses auto --maxprocesses 4 --dist loadfile $(ARGS)
+	$(RUN) $(PYTEST)
+
+versions: lowest newest
+
+# What users install is held at its floor. The tools that test it are the newest that fit.
+lowest: .venv-uv/.ready
+	$(UV) venv --clear --seed --python "$(LOWEST_PYTHON)" .venv-$@
+	$(UV) pip compile --quiet --python .venv-$@ --resolution lowest-direct pyproject.toml \
+		--extra cohorts --extra imaging --extra s3 > .venv-$@/floors.txt
+	$(UV) pip install --quiet --python .venv-$@ --constraints .venv-$@/floors.txt --editable ".[dev]"
+	.venv-$@/bin/python $(PYTEST)
+
+newest: .venv-uv/.ready
+	$(UV) venv --clear --seed --python "$(NEWEST_PYTHON)" .venv-$@
+	$(UV) pip install --quiet --python .venv-$@ --upgrade --editable ".[dev]"
+	.venv-$@/bin/python $(PYTEST)
 
 lint: $(VENV)/.with-dev
 	$(RUN) -m ruff check .
@@ -61,4 +81,10 @@ $(VENV)/.with-%: pyproject.toml | $(RUN)
 $(PEERS)/.ready: experiments/peers/requirements.txt
 	$(PYTHON) -m venv $(PEERS)
 	$(PEERS)/bin/python -m pip install --quiet --requirement $<
+	touch $@
+
+# pip cannot ask for the lowest versions.
+.venv-uv/.ready:
+	$(PYTHON) -m venv $(@D)
+	$(@D)/bin/python -m pip install --quiet uv
 	touch $@

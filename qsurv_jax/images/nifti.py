@@ -94,11 +94,11 @@ def nifti_scan(path: Path) -> Scan:
     down, across = np.linalg.norm(file.affine[:3, 1:3], axis=0).tolist()
 
     def plane(index: int) -> Plane:
-        stored = file.slice(index)
-        values = stored.astype(np.float32)
+        values = file.slice(index).astype(np.float32)
         if file.is_colour:
             return Plane(values, (down, across), Window(0, 255), is_ct=False, is_colour=True)
-        values[stored <= PADDING_FLOOR] = np.nan
+        # As floats: NumPy 2.0 can crash on comparing integers with a number outside their range.
+        values[values <= PADDING_FLOOR] = np.nan
         return Plane(values, (down, across))
 
     return Scan(path, file.shape, plane, file.affine)

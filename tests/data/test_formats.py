@@ -75,7 +75,8 @@ def path(tmp_path):
 
 
 def assert_clean(frame):
-    assert_frame_equal(frame.reset_index(drop=True), CLEAN)
+    # Under pandas 2, Arrow and R spell missing text as None.
+    assert_frame_equal(frame.mask(frame.isna()).reset_index(drop=True), CLEAN)
 
 
 @pytest.mark.parametrize("form", WRITERS)
