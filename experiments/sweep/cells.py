@@ -95,12 +95,6 @@ class Store:
         places.remove(self.path(cell, ".error"))
         places.remove(self.scratch(cell))
 
-    def check(self) -> None:
-        """Write once, before the work that a folder which cannot be written would waste."""
-        with qs.atomic_path(self.folder / ".writable") as draft:
-            draft.touch()
-        places.remove(self.folder / ".writable")
-
     def write_error(self, cell: Cell, trace: str) -> None:
         with qs.atomic_path(self.path(cell, ".error")) as draft:
             draft.write_text(trace, encoding="utf-8")

@@ -12,6 +12,7 @@ import jax
 from tqdm import tqdm
 
 import qsurv_jax as qs
+from experiments.sweep import places
 from experiments.sweep.cells import Cell, Result, Store, digest
 from experiments.sweep.hosts import Hosts, start
 from experiments.sweep.report import Report
@@ -42,6 +43,7 @@ class Study:
 def run(plan: Callable[[Namespace], Study], options: Namespace, *, device_per_core: bool = True) -> int:
     """Run this process's share of the study that `plan` describes, and return the exit status."""
     try:
+        places.check_writable(options.out)
         hosts = start(options, device_per_core=device_per_core)
         # Planning may download or prepare data, which process 0 does for all.
         if hosts.index > 0:
@@ -60,7 +62,7 @@ def run(plan: Callable[[Namespace], Study], options: Namespace, *, device_per_co
 
 def _sweep(study: Study, options: Namespace, hosts: Hosts) -> int:
     store = Store(options.out / study.name / "cells")
-    store.check()
+    places.check_writable(store.folder)
     shard, shards = options.shard
     # Shares are dealt from all the cells, finished or not, so that every process agrees on them.
     in_shard = [cell for group in _groups(study.cells) for cell in group][shard::shards]
@@ -81,9 +83,10 @@ def _sweep(study: Study, options: Namespace, hosts: Hosts) -> int:
             if results:
                 study.write(report)
             _say(report.missing or f"All {len(results)} cells are in.")
-            print(f"Results are in {report.folder}" if results else "There are no results to write yet.")
+            where = places.spelt(report.folder)
+            print(f"Results are in {where}" if results else "There are no results to write yet.")
         for cell in failed:
-            _say(f"Failed: {cell}. See {store.path(cell, '.error')}")
+            _say(f"Failed: {cell}. See {places.spelt(store.path(cell, '.error'))}")
         if failed:
             _say(f"{len(failed)} cell(s) failed. The same command tries them again.")
     hosts.wait("written")

@@ -27,7 +27,13 @@ class Remote(NamedTuple):
     def files(self) -> list[str]:
         """Those below it, by their relative names."""
         self.system.invalidate_cache()
-        names = (name.lstrip("/") for name in self.system.find(self.key))
+        try:
+            names = [name.lstrip("/") for name in self.system.find(self.key)]
+        except FileNotFoundError:  # There is no such bucket.
+            return []
+        except Exception as error:  # Not an `InputError`, which would pass for a damaged checkpoint.
+            url = self.system.unstrip_protocol(self.key)
+            raise OSError(f"{url} cannot be read ({type(error).__name__}: {error}).") from error
         prefix = f"{self.key.strip('/')}/"
         return [name.removeprefix(prefix) for name in names if name.startswith(prefix) and name[-1] != "/"]
 
@@ -48,28 +54,37 @@ def is_url(path: Location) -> bool:
     return URL.fullmatch(str(path)) is not None
 
 
+def spelt(path: Location) -> str:
+    """As the user wrote it, with the slash that `Path` drops from a URL."""
+    if (match := URL.fullmatch(str(path))) is None:
+        return str(path)
+    return f"{match[1]}://{'/' * (match[1] == 'file')}{match[2].rstrip('/')}"
+
+
 def remote(path: Location) -> Remote | None:
     """None for a local path."""
-    if (match := URL.fullmatch(str(path))) is None:
+    if not is_url(path):
         return None
     import fsspec
 
     try:
-        return Remote(*fsspec.url_to_fs(f"{match[1]}://{'/' * (match[1] == 'file')}{match[2].rstrip('/')}"))
+        return Remote(*fsspec.url_to_fs(spelt(path)))
     except (ImportError, ValueError) as error:
-        raise InputError(f"{match[1]}://{match[2]} cannot be reached: {error}") from None
+        raise InputError(f"{spelt(path)} cannot be reached: {error}") from None
 
 
 def check_writable(path: Location) -> None:
     """Write beside a remote path, before the work that a missing permission would waste."""
     if (place := remote(path)) is None:
         return
-    trial = f"{place.key}.trial-{uuid.uuid4().hex}"
+    # Beside a bucket's root would be another bucket.
+    beside = "/" in place.key.strip("/")
+    trial = f"{place.key}{'' if beside else '/'}.trial-{uuid.uuid4().hex}"
     try:
         place.system.pipe_file(trial, b"")
         place.system.rm_file(trial)
     except Exception as error:  # Each store has errors of its own.
-        raise InputError(f"{path} cannot be written ({type(error).__name__}: {error}).") from error
+        raise InputError(f"{spelt(path)} cannot be written ({type(error).__name__}: {error}).") from error
 
 
 def files_in(folder: Location, depth: int) -> list[str]:

@@ -64,11 +64,10 @@ class Checkpoints:
             multihost_utils.sync_global_devices("checkpoint")
         if saved := self._saved():
             state, history = self._resume(*self._latest_sound(saved), state)
+        where = buckets.spelt(self._fit.folder)
         # Hosts that started from different epochs would wait for each other for ever.
         if self._shared and len(np.unique(multihost_utils.process_allgather(np.int32(state.epoch)))) > 1:
-            raise InputError(
-                f"The hosts see different checkpoints in {self._fit.folder}. Use a shared folder."
-            )
+            raise InputError(f"The hosts see different checkpoints in {where}. Use a shared folder.")
         return state, history
 
     def _saved(self) -> list[Path]:
@@ -78,7 +77,7 @@ class Checkpoints:
     def _latest_sound(self, saved: list[Path]) -> tuple[Tree, Tree]:
         *earlier, latest = saved
         try:
-            return read_bundle(latest, KIND, VERSION)
+            return read_bundle(buckets.spelt(latest), KIND, VERSION)
         except InputError as error:
             if not earlier or (stored_version(latest, KIND) or 0) > VERSION:
                 raise
@@ -89,9 +88,10 @@ class Checkpoints:
     def _resume(self, details: Tree, arrays: Tree, fresh: State) -> tuple[State, History]:
         changed = differences(details.get("code", {}), self._fit.code)
         if changed or details["fingerprint"] != self._fit.fingerprint:
+            where = buckets.spelt(self._fit.folder)
             reason = f": {first_few(changed, 3)}" if changed else ""
             raise InputError(
-                f"The checkpoint in {self._fit.folder} is of a fit with other data or settings{reason}. "
+                f"The checkpoint in {where} is of a fit with other data or settings{reason}. "
                 "Use the same ones to resume it, or give another folder. To train further, use `init=`."
             )
         # Parts of the state that hold no arrays are not stored, so the fresh state supplies the structure.
