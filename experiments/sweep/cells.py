@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import re
 import tomllib
 from dataclasses import asdict, dataclass, field
 from functools import cached_property
@@ -34,9 +35,11 @@ def file_digest(path: Path | None) -> str:
 
 def defaults_digest() -> str:
     """Of the source that holds the default settings, so that changing them retires their cells."""
-    return digest(
-        [(files(qs) / "config" / name).read_text("utf-8") for name in ("presets.py", "settings.py")]
+    presets, settings = (
+        (files(qs) / "config" / name).read_text("utf-8") for name in ("presets.py", "settings.py")
     )
+    # While it is off, this setting changes no result, so its lines retire none.
+    return digest([presets, settings if qs.Settings.bfloat16 else re.sub(r".*bfloat16.*\n", "", settings)])
 
 
 def fingerprint(frame: pd.DataFrame) -> str:

@@ -39,6 +39,7 @@ class SettingKeywords(TypedDict, total=False):
     averaging: float
     ensemble: int
     jitter: float
+    bfloat16: bool
 
 
 SettingKeywords.__doc__ = f"Settings, by default the preset's.\n\n{Settings.__doc__}"

@@ -21,6 +21,7 @@ CHOICES: dict[str, tuple[Any, ...]] = {
     "warp": (False, True),
     "baseline": (False, True),
     "anchor": (False, True),
+    "bfloat16": (False, True),
 }
 WHOLE_RANGES = {
     "bumps": (0, 32),
@@ -74,6 +75,7 @@ class Settings:
         averaging: Validate and keep a moving average of the weights over this many epochs; 0 for none.
         ensemble: The number of networks, whose hazards are averaged.
         jitter: The spread of brightness and contrast in training images.
+        bfloat16: Whether the backbone multiplies and convolves in bfloat16. All else keeps 32 bits.
     """
 
     method: str = "qsurv"
@@ -109,6 +111,7 @@ class Settings:
     averaging: float = 0.0
     ensemble: int = 1
     jitter: float = 0.5
+    bfloat16: bool = False
 
     def __post_init__(self) -> None:
         for name, choices in CHOICES.items():

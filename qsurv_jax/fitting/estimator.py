@@ -115,6 +115,7 @@ class SurvivalEstimator(BaseEstimator):
     patience: int | Preset | None = "preset"
     averaging: float | Preset = "preset"
     ensemble: int | Preset = "preset"
+    bfloat16: bool | Preset = "preset"
 
     def fit(self, X: Any, y: Any, sample_weight: ArrayLike | None = None) -> Self:
         """Fit the model. A row of `sample_weight` 2 counts as two rows."""

@@ -1,16 +1,18 @@
 """From settings to a method and its network."""
 
 from dataclasses import fields, is_dataclass
+from functools import partial
 from typing import Any, TypeVar
 
 import flax.linen as nn
 
-from qsurv_jax._base.errors import check_choice
+from qsurv_jax._base.errors import InputError, check_choice
 from qsurv_jax.config.settings import Settings
 from qsurv_jax.methods import METHODS, Method
 from qsurv_jax.methods.anchored import AnchoredQSurv
 from qsurv_jax.networks import MLP, LinearHead, Network, ResNet18, TimeNetwork
 from qsurv_jax.networks.heads import TIME_HEADS
+from qsurv_jax.networks.modes import keywords_for
 from qsurv_jax.networks.network import InputBackbone
 
 STREAMED_HEAD_WIDTH = 128
@@ -27,6 +29,15 @@ def build_network(
     settings: Settings, method: Method, backbone: nn.Module | None, *, streamed: bool
 ) -> Network:
     """`backbone` replaces the MLP, or for `streamed` inputs ResNet-18."""
+    if (
+        settings.bfloat16
+        and backbone
+        and "bfloat16" not in keywords_for(backbone.__call__, {"bfloat16": True})
+    ):
+        raise InputError(
+            "`bfloat16` cannot reach this backbone. Leave it out and give the backbone's layers a `dtype`, "
+            "or add an argument `bfloat16` to a Linen backbone's `__call__`."
+        )
     mlp = _with_settings(MLP, vars(settings))
     width = STREAMED_HEAD_WIDTH if streamed or not settings.hidden else settings.hidden[-1]
     head: nn.Module = LinearHead(method.outputs)
@@ -35,12 +46,13 @@ def build_network(
         shape = {"outputs": method.outputs, "width": width, "time": time}
         head = _with_settings(TIME_HEADS[settings.conditioning], vars(settings) | shape)
     trend = getattr(method, "baseline", False) and not isinstance(method, AnchoredQSurv)
+    network = partial(Network, head=head, trend=trend, bfloat16=settings.bfloat16)
     if streamed:
-        return Network(InputBackbone(backbone or ResNet18(), mlp), head, trend=trend)
+        return network(InputBackbone(backbone or ResNet18(), mlp))
     if backbone is not None:  # It is taken as the whole story.
-        return Network(backbone, head, trend=trend)
+        return network(backbone)
     # With no layers the covariates already reach the head.
-    return Network(mlp, head, skip=settings.skip and bool(settings.hidden), bumps=settings.bumps, trend=trend)
+    return network(mlp, skip=settings.skip and bool(settings.hidden), bumps=settings.bumps)
 
 
 def _with_settings(kind: type[Part], values: dict[str, Any]) -> Part:

@@ -5,6 +5,7 @@ written as matrix products. Accelerators always get XLA's own operations. The ch
 is compiled, so an exported model suits each platform that it is exported for.
 """
 
+from collections.abc import Callable
 from functools import partial
 
 import jax
@@ -24,7 +25,14 @@ def convolve(x: Maps, kernel: Kernel, stride: int) -> Maps:
     """Cross-correlate with an odd, square kernel, over `size // 2` zeros of padding on every side."""
     tiled = len(kernel) == 3 and stride == 1 and min(x.shape[1:3]) >= SMALLEST_TILED_MAP
     on_cpu = convolve_tiles if tiled else partial(convolve_patches, stride=stride)
+    if kernel.dtype == jnp.bfloat16:
+        on_cpu = partial(_widened, on_cpu)
     return jax.lax.platform_dependent(x, kernel, cpu=on_cpu, default=partial(convolve_native, stride=stride))
+
+
+def _widened(convolution: Callable[[Maps, Kernel], Maps], x: Maps, kernel: Kernel) -> Maps:
+    """Sum in 32 bits, as an accelerator does. Winograd's transforms would magnify any rounding."""
+    return convolution(x.astype(jnp.float32), kernel.astype(jnp.float32)).astype(x.dtype)
 
 
 def convolve_native(x: Maps, kernel: Kernel, stride: int) -> Maps:

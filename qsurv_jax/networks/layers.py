@@ -66,11 +66,23 @@ def _matmul_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> 
     return x @ kernel, x_dot @ kernel + jnp.tensordot(transposed, kernel_dot, (0, 0))
 
 
+def in_bfloat16(product: Callable[[Array, Array], Array], x: Array, kernel: Array) -> Array:
+    """A product of rounded operands, widened again so that sums and statistics keep their digits."""
+    return product(x.astype(jnp.bfloat16), kernel.astype(jnp.bfloat16)).astype(kernel.dtype)
+
+
 def dense(
-    module: nn.Module, name: str, x: Array, outputs: int, gain: float = 1.0, bias: bool = True
+    module: nn.Module,
+    name: str,
+    x: Array,
+    outputs: int,
+    gain: float = 1.0,
+    bias: bool = True,
+    bfloat16: bool = False,
 ) -> Array:
     inputs = x.shape[-1]
-    product = matmul(x, parameter(module, f"{name}_kernel", (inputs, outputs), inputs, gain))
+    kernel = parameter(module, f"{name}_kernel", (inputs, outputs), inputs, gain)
+    product = in_bfloat16(matmul, x, kernel) if bfloat16 else matmul(x, kernel)
     return product + parameter(module, f"{name}_bias", (outputs,), inputs, gain) if bias else product
 
 

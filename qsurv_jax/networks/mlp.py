@@ -30,6 +30,7 @@ class MLP(nn.Module):
         dropout: ArrayLike | None = None,
         mask: Bool[Array, "n"] | None = None,
         axis_name: str | None = None,
+        bfloat16: bool = False,
     ) -> Float[Array, "n width"]:
         """Embed a batch.
 
@@ -38,10 +39,11 @@ class MLP(nn.Module):
             dropout: The rate, which may be traced. It needs a `dropout` random stream.
             mask: The real rows; padding stays out of the batch statistics.
             axis_name: The `pmap` axis over which the batch is spread.
+            bfloat16: Whether to multiply matrices in bfloat16.
         """
         for index, width in enumerate(self.hidden):
             # Batch norm cancels a bias, whose gradient is then rounding noise that Adam would amplify.
-            x = dense(self, f"layer{index}", x, width, bias=not self.batch_norm)
+            x = dense(self, f"layer{index}", x, width, bias=not self.batch_norm, bfloat16=bfloat16)
             if self.batch_norm:
                 x = BatchNorm(name=f"norm{index}")(x, train=train, mask=mask, axis_name=axis_name)
             x = ACTIVATIONS[self.activation](x)

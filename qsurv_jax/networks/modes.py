@@ -17,6 +17,7 @@ class Mode(TypedDict, total=False):
     dropout: ArrayLike | None
     mask: Array | None
     axis_name: str | None
+    bfloat16: bool
 
 
 def training_flags(train: bool) -> dict[str, bool]:

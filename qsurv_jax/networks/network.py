@@ -40,6 +40,7 @@ class Network(nn.Module):
         skip: Whether the head also sees the covariates themselves, as a linear path.
         bumps: The number of learned bumps that reshape each covariate first.
         trend: Whether a time-conditioned head's function comes as a `Trended`.
+        bfloat16: Whether a backbone that takes the keyword `bfloat16` is asked to compute in it.
     """
 
     backbone: nn.Module
@@ -47,12 +48,15 @@ class Network(nn.Module):
     skip: bool = False
     bumps: int = 0
     trend: bool = False
+    bfloat16: bool = False
 
     @nn.compact
     def __call__(self, x: PyTree, **mode: Unpack[Mode]) -> Array | TimeFunction:
         if self.bumps:
             heights = self.param("bumps", nn.initializers.zeros, (self.bumps, x.shape[-1]), jnp.float32)
             x = with_bumps(x, heights)
+        if self.bfloat16:
+            mode["bfloat16"] = True
         with backbone_precision("highest"):
             embedding = embed(self.backbone, x, **mode)
         if self.skip:
@@ -85,9 +89,12 @@ class InputBackbone(nn.Module):
         dropout: Array | None = None,
         mask: Array | None = None,
         axis_name: str | None = None,
+        bfloat16: bool = False,
     ) -> Array:
         inputs, covariates = x
         mode = Mode(train=train, dropout=dropout, mask=mask, axis_name=axis_name)
+        if bfloat16:  # Otherwise a backbone keeps its own default.
+            mode["bfloat16"] = True
         with backbone_precision("default"):  # Convolutions may use an accelerator's fast units.
             features = embed(self.images, inputs, **mode)
         if train and dropout is not None:

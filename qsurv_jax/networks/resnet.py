@@ -1,6 +1,7 @@
 """ResNet-18 (He et al., 2016) as torchvision builds it, without the classifier."""
 
 import math
+from functools import partial
 
 import flax.linen as nn
 import jax
@@ -9,6 +10,7 @@ from jaxtyping import Array, Bool, Float
 
 from qsurv_jax._base.errors import InputError
 from qsurv_jax.networks.convolution import Maps, convolve, max_pool
+from qsurv_jax.networks.layers import in_bfloat16
 from qsurv_jax.networks.normalization import BatchNorm
 
 WIDTHS = (64, 128, 256, 512)
@@ -27,11 +29,13 @@ class Convolution(nn.Module):
     width: int
     size: int
     stride: int = 1
+    bfloat16: bool = False
 
     @nn.compact
     def __call__(self, x: Maps) -> Maps:
         kernel = self.param("kernel", _he_normal, (self.size, self.size, x.shape[-1], self.width))
-        return convolve(x, kernel, self.stride)
+        product = partial(convolve, stride=self.stride)
+        return in_bfloat16(product, x, kernel) if self.bfloat16 else product(x, kernel)
 
 
 class Block(nn.Module):
@@ -39,16 +43,18 @@ class Block(nn.Module):
 
     width: int
     stride: int
+    bfloat16: bool = False
 
     @nn.compact
     def __call__(self, x: Maps, *, train: bool, mask: Array | None, axis_name: str | None) -> Maps:
         def normalise(name: str, maps: Maps) -> Maps:
             return BatchNorm(name=name)(maps, train=train, mask=mask, axis_name=axis_name)
 
-        hidden = nn.relu(normalise("bn1", Convolution(self.width, 3, self.stride, name="conv1")(x)))
-        hidden = normalise("bn2", Convolution(self.width, 3, name="conv2")(hidden))
+        convolution = partial(Convolution, self.width, bfloat16=self.bfloat16)
+        hidden = nn.relu(normalise("bn1", convolution(3, self.stride, name="conv1")(x)))
+        hidden = normalise("bn2", convolution(3, name="conv2")(hidden))
         if self.stride > 1:
-            x = normalise("downsample_1", Convolution(self.width, 1, self.stride, name="downsample_0")(x))
+            x = normalise("downsample_1", convolution(1, self.stride, name="downsample_0")(x))
         return nn.relu(hidden + x)
 
 
@@ -74,6 +80,7 @@ class ResNet18(nn.Module):
         train: bool = False,
         mask: Bool[Array, " n"] | None = None,
         axis_name: str | None = None,
+        bfloat16: bool = False,
     ) -> Float[Array, "n 512"]:
         """Compute the features.
 
@@ -83,13 +90,14 @@ class ResNet18(nn.Module):
                 `mutable=["batch_stats"]`.
             mask: True for real rows. The others change no statistic, and their features mean nothing.
             axis_name: The `pmap` axis whose devices share their statistics.
+            bfloat16: Whether to convolve in bfloat16. Variables and features keep 32 bits.
         """
         if images.ndim != 4:
             raise InputError(
                 f"ResNet18 needs images of shape (rows, height, width, channels), not {images.shape}. "
                 "For grey images, add the last axis with images[..., None]."
             )
-        return _maps(images, WIDTHS, train, mask, axis_name).mean(axis=(1, 2))
+        return _maps(images, WIDTHS, train, mask, axis_name, bfloat16).mean(axis=(1, 2))
 
 
 class EarlyResNet18(nn.Module):
@@ -101,22 +109,27 @@ class EarlyResNet18(nn.Module):
 
     @nn.compact
     def __call__(self, images: Float[Array, "n height width channels"]) -> Float[Array, "n 512"]:
-        maps = _maps(images, WIDTHS[:2], False, None, None)
+        maps = _maps(images, WIDTHS[:2], False, None, None, False)
         quarters = (part for half in jnp.array_split(maps, 2, 1) for part in jnp.array_split(half, 2, 2))
         return jnp.concatenate([quarter.mean(axis=(1, 2)) for quarter in quarters], axis=-1)
 
 
 def _maps(
-    images: Array, widths: tuple[int, ...], train: bool, mask: Array | None, axis_name: str | None
+    images: Array,
+    widths: tuple[int, ...],
+    train: bool,
+    mask: Array | None,
+    axis_name: str | None,
+    bfloat16: bool,
 ) -> Maps:
     x = jnp.asarray(images, jnp.float32)
     if mask is not None:
         x = jnp.where(mask[:, None, None, None], x, 0)  # a NaN there would reach the kernel's gradient
-    x = Convolution(WIDTHS[0], 7, 2, name="conv1")(x)
+    x = Convolution(WIDTHS[0], 7, 2, bfloat16, name="conv1")(x)
     x = BatchNorm(name="bn1")(x, train=train, mask=mask, axis_name=axis_name)
     x = nn.relu(max_pool(x))  # the two commute, and this order rectifies a quarter of the values
     for layer, width in enumerate(widths, start=1):
         for index, stride in enumerate((1 if layer == 1 else 2, 1)):
-            block = Block(width, stride, name=f"layer{layer}_{index}")
+            block = Block(width, stride, bfloat16, name=f"layer{layer}_{index}")
             x = block(x, train=train, mask=mask, axis_name=axis_name)
     return x
