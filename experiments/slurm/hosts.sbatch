@@ -19,4 +19,6 @@ set -euo pipefail
 
 study=${1:?Name the study: simulation, tabular or imaging}
 shift
-exec srun --kill-on-bad-exit "${PYTHON:-.venv/bin/python}" -m "experiments.$study" --distributed "$@"
+# From Slurm 22.05, srun may not inherit the number of CPUs a task.
+exec srun --kill-on-bad-exit --cpus-per-task="$SLURM_CPUS_PER_TASK" \
+    "${PYTHON:-.venv/bin/python}" -m "experiments.$study" --distributed "$@"
