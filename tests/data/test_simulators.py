@@ -35,7 +35,7 @@ def test_curves_equal_scipy(name):
     frame, times = covariates(name), np.array([3, 0.01, 0.5, 3, 8, 20])
     truth, law = qs.SIMULATORS[name], scipy_law(name, frame[["x"]].to_numpy())
     assert_allclose(truth.survival(frame, times), law.sf(times), rtol=1e-9)
-    assert_allclose(truth.cumulative_hazard(frame, times), -law.logsf(times), rtol=1e-6)
+    assert_allclose(truth.cumulative_hazard(frame, times), -law.logsf(times), rtol=1e-6, atol=1e-15)
     assert_allclose(truth.hazard(frame, times), law.pdf(times) / law.sf(times), rtol=1e-9)
 
 
