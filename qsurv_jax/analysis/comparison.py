@@ -3,7 +3,7 @@
 import warnings
 from collections.abc import Hashable, Iterable, Sequence
 from pathlib import Path
-from typing import Any, cast
+from typing import Any
 
 import pandas as pd
 from numpy.typing import ArrayLike
@@ -12,10 +12,10 @@ from qsurv_jax._base.errors import InputError, TrainingWarning, check_choice
 from qsurv_jax.classical.reference import REFERENCES, fit_reference
 from qsurv_jax.data.encoding.cautions import Caution
 from qsurv_jax.data.encoding.cohort import Cohort
-from qsurv_jax.data.encoding.keywords import TableCall
 from qsurv_jax.data.encoding.ranges import RangeWarning
 from qsurv_jax.fitting.fits import fit_many
 from qsurv_jax.fitting.options import KEYWORDS
+from qsurv_jax.inputs.choice import for_cohort
 from qsurv_jax.methods import METHODS, Method
 from qsurv_jax.models.base import Predictor
 from qsurv_jax.models.evaluation.sample import check_one_event_each
@@ -75,9 +75,7 @@ def compare(
         if keyword in REFUSED and fit_keywords[keyword] is not None and fit_keywords[keyword] is not False:
             raise InputError(f"`compare` takes no `{keyword}`. {REFUSED[keyword]}")
 
-    cohort = Cohort.from_keywords(
-        cast(TableCall, {"frame": frame, "time": time, "event": event} | fit_keywords)
-    )
+    cohort = Cohort.from_keywords(for_cohort({"frame": frame, "time": time, "event": event} | fit_keywords))
     check_one_event_each(cohort.outcome, cohort.columns)
     # The outcome's coding comes from the whole table, since a fold may lack one of its labels.
     shared = cohort.table_keywords()

@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 from qsurv_jax._base.arrays import Floats
 from qsurv_jax._base.errors import DataWarning, InputError, check_choice, suggestion
 from qsurv_jax.analysis import probing
+from qsurv_jax.classical.reference import Reference
 from qsurv_jax.data.encoding.covariates import Column
 from qsurv_jax.data.encoding.scaling import typical_range
 from qsurv_jax.data.reading import cells
@@ -56,8 +57,8 @@ def hazard_ratio(
     Returns:
         A row for each value and time, with the columns `time`, `reference`, `value` and `hazard_ratio`,
         which is NaN where the hazard is zero. A model with intervals adds `lower` and `upper`, which hold at
-        each time by itself. An ensemble adds `member_min` and `member_max`: how far its members disagree,
-        which is not a confidence interval.
+        each time by itself; so does a Cox model, for one cause. An ensemble adds `member_min` and
+        `member_max`: how far its members disagree, which is not a confidence interval.
 
     >>> import qsurv_jax as qs
     >>> cohort = qs.simulate("crossing", 300)
@@ -91,6 +92,11 @@ def hazard_ratio(
     if halves:
         spread = Spread(whole[0], of_samples, POSITIVE)
         table["lower"], table["upper"] = spread.limits(spread.multiple(level))
+    elif isinstance(model, Reference):  # It is additive, so any one row gives the ratio of all.
+        altered = sample.iloc[[0] * len(levels)].copy()
+        altered[name] = levels
+        if (limits := model.ratio_limits(altered, cause, level)) is not None:
+            table[["lower", "upper"]] = np.repeat(limits, len(at), axis=0)
     if len(networks) > 1:
         table["member_min"], table["member_max"] = of_members.min(axis=0), of_members.max(axis=0)
     return table
@@ -125,7 +131,8 @@ def importance(
     frame = probing.check_rows(model, frame)
     at, image = probing.chosen_times(model, times), model.inputs
     inputs = [*model.features, *([] if image is None else [image])]
-    base = frame[cells.find_columns(frame, inputs)]
+    together = cells.find_columns(frame, probing.input_columns(model))
+    base = frame[cells.find_columns(frame, model.features) + together]
     asked = inputs if columns is None else [columns] if isinstance(columns, str) else list(columns)
     measured = cells.find_columns(base, asked)
     budget = PREDICTED_ROWS if image is None else PREDICTED_IMAGES
@@ -144,8 +151,9 @@ def importance(
     for start in range(0, len(measured), step):
         # Many altered copies share a table, since reading a wide one costs more than its rows do.
         block = measured[start : start + step]
+        moved = [together if each in together else [each] for each in block]
         altered = {
-            name: base[name].array.take(np.concatenate([other if name == each else own for each in block]))
+            name: base[name].array.take(np.concatenate([other if name in each else own for each in moved]))
             for name in base.columns
         }
         with warnings.catch_warnings():

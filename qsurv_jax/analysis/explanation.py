@@ -91,9 +91,11 @@ def explain(
     at, random = probing.chosen_times(model, times), probing.generator(seed)
     default = SAMPLES if model.inputs is None else SAMPLES_WITH_INPUTS
     pairs = (whole_number("samples", default if samples is None else samples, 2, 10**6) + 1) // 2
-    names = [*model.features, *([] if model.inputs is None else [model.inputs])]
+    together = probing.input_columns(model)
+    names = [*model.features, *together]
     own, others = (rows[cells.find_columns(rows, names)].set_axis(names, axis=1) for rows in (frame, cohort))
-    labels, part_of = _parts(own, columns)
+    labels, part_of = _parts(own.drop(columns=together[1:]), columns)
+    part_of = np.pad(part_of, (0, len(names) - len(part_of)), "edge")
 
     risk_of = partial(_risk, model, at, cause_number(model, cause))
     risk, risks = risk_of(own), risk_of(others)

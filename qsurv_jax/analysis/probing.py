@@ -140,3 +140,8 @@ def remember(model: Predictor, frame: pd.DataFrame) -> Remembered:
         refuse_forked_worker()
     parts = model.schema, model.outcome, model.max_time
     return Remembered(*parts, model, frame, tuple(model.piecewise(frame)))
+
+
+def input_columns(model: Predictor) -> list[Hashable]:
+    """Those of a row's image or arrays, such as its sequences and their mask. They must move together."""
+    return [] if model.schema.inputs is None else list(model.schema.inputs.columns)

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any, NamedTuple, Self, cast
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
@@ -13,12 +13,12 @@ import pandas as pd
 from qsurv_jax._base.errors import DataWarning, InputError
 from qsurv_jax.data.encoding.cautions import Caution
 from qsurv_jax.data.encoding.cohort import Cohort, as_frame
-from qsurv_jax.data.encoding.keywords import TableCall
 from qsurv_jax.data.encoding.rows import chosen_rows
 from qsurv_jax.data.encoding.splits import assign_folds
 from qsurv_jax.fitting.continuing import continued_call
 from qsurv_jax.fitting.fits import fit_many
 from qsurv_jax.fitting.options import checked
+from qsurv_jax.inputs.choice import for_cohort
 from qsurv_jax.models.base import Predictor
 from qsurv_jax.models.evaluation.sample import check_one_event_each
 from qsurv_jax.models.neural import Model
@@ -63,7 +63,7 @@ class Plan:
         call = checked(keywords)
         if isinstance(earlier := call.get("init"), Model):
             call = continued_call(call, earlier)
-        cohort, seed = Cohort.from_keywords(cast(TableCall, call)), call.get("seed", 0)
+        cohort, seed = Cohort.from_keywords(for_cohort(call)), call.get("seed", 0)
         check_one_event_each(cohort.outcome, cohort.columns)
         if test_share is not None:
             return cls(call, cohort, [_hold_out(cohort, test_share, seed)], refit=False)

@@ -8,6 +8,7 @@ from typing import Any, ClassVar, cast
 import numpy as np
 import pandas as pd
 
+from qsurv_jax._base.arrays import Floats
 from qsurv_jax._base.errors import InputError, TrainingWarning, check_choice
 from qsurv_jax._base.outcome import Outcome, reweighted
 from qsurv_jax._base.weighting import evidence_weights
@@ -22,7 +23,7 @@ from qsurv_jax.data.encoding.scaling import typical_range
 from qsurv_jax.data.reading.cells import find_columns
 from qsurv_jax.metrics.curves import warn_if_emptied
 from qsurv_jax.metrics.life_table import LifeTable
-from qsurv_jax.models.base import Predictor
+from qsurv_jax.models.base import Predictor, cause_number
 from qsurv_jax.models.curves import Curves
 from qsurv_jax.models.schema import Schema
 
@@ -78,6 +79,18 @@ class Reference(Predictor):
             for place, own in enumerate(self._solution.coefficients)
         ]
         return pd.concat(tables, keys=self.causes, names=["cause"]) if self.causes else tables[0]
+
+    def ratio_limits(self, rows: pd.DataFrame, cause: Any, level: float) -> Floats | None:
+        """For `hazard_ratio`: each row's (lower, upper) against the first. None if it sums several causes."""
+        coefficients, evidence = self._solution.coefficients, self._solution.evidence
+        causes = self.schema.hazard_causes(cause_number(self, cause)) or range(1, len(coefficients) + 1)
+        if evidence is None or len(causes) > 1:
+            return None
+        x = self.schema.encoder.transform(rows)
+        changes = [(0, Contrast(None, None, None, x[[0, row]].astype(float))) for row in range(1, len(x))]
+        place = causes[0] - 1
+        table = ratio_table(coefficients[place], place, self._terms, evidence, changes, level)
+        return table[["lower", "upper"]].to_numpy()
 
     def piecewise(self, frame: pd.DataFrame) -> Iterator[Curves]:
         x = self.schema.encoder.transform(frame)

@@ -11,6 +11,7 @@ from qsurv_jax.cli.console import say
 from qsurv_jax.cli.flags import (
     COLUMN,
     FITTING,
+    IMAGES,
     NUMBERS,
     OUTCOME_REQUIRED,
     PROGRESS,
@@ -35,8 +36,7 @@ from qsurv_jax.cli.workspace import Workspace, check_table_out, show
         "recurrent",
         "terminal",
         "validation",
-        "image",
-        "image_size",
+        *(flag.name for flag in IMAGES),
         "pretrained",
         "frozen",
     ),

@@ -117,7 +117,8 @@ def test_image_paths_are_found_beside_the_table_then_here(qsurv, csv, new, tmp_p
     assert qsurv("fit", file, OUTCOME, "--image scan --out model").status == 0
     assert calls[0]["frame"]["Scan"].tolist() == [str(tmp_path / "data" / "both.png"), "here.png", "gone.png"]
     assert "use_all_cores" not in qsurv.prepared
-    assert qsurv("report", file, OUTCOME, "--image scan --out here.png").refused("is an input")
+    (tmp_path / "page.html").symlink_to("here.png")
+    assert qsurv("report", file, OUTCOME, "--image scan --out page.html").refused("is an input")
 
 
 def test_evaluate(qsurv, saved, model, csv, new, cohort):

@@ -3,6 +3,7 @@
 import gc
 import itertools
 import shutil
+import warnings
 from collections import Counter
 from pathlib import Path
 
@@ -65,6 +66,16 @@ def test_windows_masks_crops_and_stacks_are_saved_and_continued(scans, tmp_path)
     assert_array_equal(further.encode(scans[7:8])[0][0], expected)
     with pytest.raises(qs.InputError, match="cropped to 16 mm"):
         qs.fit(scans, init=loaded, crop=True)
+
+
+def test_sequences_and_their_mask_are_one_input_to_every_analysis(scans):
+    keywords = {"image": ["t1", "t2"], "mask": "outline", "mask_labels": 2, "crop": 16, "progress": False}
+    keywords |= {"backbone": TinyConv(), "batch_size": 16, "epochs": 1}
+    model = qs.fit(scans, **keywords)
+    assert list(qs.importance(model, scans, TIMES)) == ["age", "t1"]
+    assert list(qs.explain(model, scans[:1], TIMES[:1], cohort=scans, samples=4)[0]) == ["age", "t1"]
+    with warnings.catch_warnings(action="ignore"):  # So few rows draw many.
+        assert len(qs.compare(scans, folds=2, bootstrap=0, **keywords))
 
 
 def test_a_checkpoint_does_not_resume_under_another_window(frame, tmp_path):

@@ -45,9 +45,9 @@ def assert_valid(model, frame=TEST):
     assert_allclose(survival, np.exp(-cumulative), rtol=1e-12)
 
 
-def assert_trained(model):
+def assert_trained(model, frame=TEST):
     assert np.isfinite(model.history[["training_loss", "validation_loss"]].to_numpy()).all()
-    assert_valid(model)
+    assert_valid(model, frame)
 
 
 def test_curves_are_valid(model):
@@ -142,7 +142,7 @@ AWKWARD = {
 
 @pytest.mark.parametrize("kind", AWKWARD)
 def test_awkward_cohorts_fit_with_finite_losses(method, kind):
-    assert_trained(fit(AWKWARD[kind], method=method, epochs=3))
+    assert_trained(fit(AWKWARD[kind], method=method, epochs=3), AWKWARD[kind][:50])
 
 
 def test_divergence_warns_and_never_gives_nan_curves(method):

@@ -58,7 +58,7 @@ class PaperSearch:
             )
         self._searched, self._validation = list(draw(seed, 0, images)), call["validation"]
 
-    def choose(self, models: list[Model]) -> tuple[Model, pd.DataFrame]:
+    def choose(self, models: list[Model]) -> tuple[Model | dict[str, Any], pd.DataFrame]:
         full = metrics.horizons(models[0].outcome, models[0].outcome)["full"]
         rows = []
         for model in models:
@@ -73,4 +73,5 @@ class PaperSearch:
         )
         if table[["concordance", "ibs"]].isna().all(axis=None):
             raise InputError("No trial could be scored on the validation rows. Give more rows with events.")
-        return models[table.index[0]], table
+        winner = self.fits[table.index[0]]
+        return winner if winner.get("intervals") else models[table.index[0]], table

@@ -67,7 +67,8 @@ def tune_many(calls: Iterable[Mapping[str, Any]], *, progress: bool = True) -> l
         warnings.simplefilter("ignore", RangeWarning)  # Some fold has to hold each extreme.
         if all(isinstance(plan, NearbySearch) for plan in plans):
             warnings.simplefilter("ignore", DataWarning)  # They are of folds. The winner's fit has its own.
-        models = iter(fit_many((call for plan in plans for call in plan.fits), progress=progress))
+        trials = (call | {"intervals": False} for plan in plans for call in plan.fits)  # Only for the winner.
+        models = iter(fit_many(trials, progress=progress))
         chosen = [plan.choose([next(models) for _ in plan.fits]) for plan in plans]
     refits = iter(fit_many((best for best, _ in chosen if isinstance(best, dict)), progress=progress))
     return [Search(next(refits) if isinstance(best, dict) else best, table) for best, table in chosen]
