@@ -4,8 +4,8 @@ import warnings
 from dataclasses import dataclass
 
 import numpy as np
+import scipy
 from numpy.typing import ArrayLike
-from scipy.optimize import Bounds, minimize
 
 from qsurv_jax._base.arrays import Floats
 from qsurv_jax._base.errors import InputError, TrainingWarning, refuse_positions, whole_number
@@ -132,11 +132,11 @@ class _Objective:
         options = {"maxiter": STEPS_A_ROUND, "maxcor": 30, "ftol": 0, "gtol": tolerance / 2}
         for _ in range(ROUNDS):
             scale = self._scale(point)
-            bounds, scaled = Bounds(self.lower * scale, self.upper * scale), point * scale
+            bounds, scaled = scipy.optimize.Bounds(self.lower * scale, self.upper * scale), point * scale
             moved = np.clip(scaled - self._scaled_loss(scaled, scale)[1], bounds.lb, bounds.ub) - scaled
             if np.abs(moved).max() < tolerance:
                 return point
-            found = minimize(
+            found = scipy.optimize.minimize(
                 self._scaled_loss, scaled, (scale,), "L-BFGS-B", jac=True, bounds=bounds, options=options
             )
             point = found.x / scale

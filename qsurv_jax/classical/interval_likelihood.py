@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import exprel
+import scipy
 
 from qsurv_jax._base.arrays import Floats
 from qsurv_jax._base.outcome import Outcome
@@ -79,7 +79,7 @@ class IntervalLikelihood:
         spent = self.within * (risk[self.failed] @ masses)
         # The chance of the row's cause in each piece, for each unit of that cause's mass there.
         before = np.cumsum(np.pad(spent[:, :-1], ((0, 0), (1, 0))), axis=1)
-        unit = np.exp(-before) * exprel(-spent) * self.within * own_risk[:, None]
+        unit = np.exp(-before) * scipy.special.exprel(-spent) * self.within * own_risk[:, None]
         by_piece = unit * masses[self.cause]
         chance = by_piece.sum(axis=1)
         values = -np.sum(risk * (self.survived @ masses.T), axis=1)

@@ -1,10 +1,12 @@
 """Cox's partial likelihood as a function of the rows' log relative risks."""
 
+from __future__ import annotations  # SciPy loads a part only when it is used.
+
 from dataclasses import dataclass
 
 import numpy as np
+import scipy
 from numpy.typing import NDArray
-from scipy import sparse
 
 from qsurv_jax._base.arrays import Floats, Mask
 from qsurv_jax._base.outcome import Outcome
@@ -36,16 +38,18 @@ class _RiskSets:
         self.rows, self.nodes = np.concatenate(rows)[order], np.concatenate(nodes)[order]
         self.first_rows = np.searchsorted(self.nodes, np.arange(self.size + 1))
 
-    def factors(self, log_risk: Floats) -> tuple[Floats, sparse.csr_array, sparse.csr_array]:
+    def factors(self, log_risk: Floats) -> tuple[Floats, scipy.sparse.csr_array, scipy.sparse.csr_array]:
         """`peak, down, up`: `(down @ up)[k, i]` is `exp(log_risk[i] - peak[k])` if i is at risk at k."""
         in_nodes, node_peak = log_risk[self.rows], np.full(self.size, -np.inf)
         np.maximum.at(node_peak, self.nodes, in_nodes)
         shares = np.exp(in_nodes - node_peak[self.nodes])
-        up = sparse.csr_array((shares, self.rows, self.first_rows), shape=(self.size, len(log_risk)))
+        up = scipy.sparse.csr_array((shares, self.rows, self.first_rows), shape=(self.size, len(log_risk)))
         peak = node_peak[self.ancestors].max(axis=1)
         shares = np.exp(node_peak[self.ancestors] - peak[:, None]).ravel()
         first_nodes = np.arange(len(peak) + 1) * self.ancestors.shape[1]
-        down = sparse.csr_array((shares, self.ancestors.ravel(), first_nodes), shape=(len(peak), self.size))
+        down = scipy.sparse.csr_array(
+            (shares, self.ancestors.ravel(), first_nodes), shape=(len(peak), self.size)
+        )
         return peak, down, up
 
 
@@ -77,7 +81,7 @@ class PartialLikelihood:
         log_risk = risk + self.log_weight
         peak, down, up = self._risk_sets.factors(log_risk)
         shares = self._gone[self.case_times] * np.exp(log_risk[self.cases] - peak[self.case_times])
-        gone = sparse.csr_array((shares, (self.case_times, self.cases)), shape=(len(peak), len(risk)))
+        gone = scipy.sparse.csr_array((shares, (self.case_times, self.cases)), shape=(len(peak), len(risk)))
         at_risk = down @ (up @ np.ones(len(risk))) - gone @ np.ones(len(risk))
         log_at_risk = peak + np.log(at_risk)
         value = self.observed @ risk - self.events @ log_at_risk
@@ -96,9 +100,9 @@ class Point:
     risk: Floats
     value: float
     log_jumps: Floats
-    _down: sparse.csr_array
-    _up: sparse.csr_array
-    _gone: sparse.csr_array
+    _down: scipy.sparse.csr_array
+    _up: scipy.sparse.csr_array
+    _gone: scipy.sparse.csr_array
     _at_risk: Floats
 
     def gradient(self) -> Floats:

@@ -6,9 +6,8 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 import pandas as pd
+import scipy
 from numpy.typing import NDArray
-from scipy import sparse
-from scipy.special import ndtri
 
 from qsurv_jax._base.arrays import Floats
 from qsurv_jax._base.outcome import Outcome
@@ -18,6 +17,7 @@ from qsurv_jax.classical.penalised_cox import PenalisedFit
 from qsurv_jax.classical.posterior import expand_about
 from qsurv_jax.classical.terms import Terms
 from qsurv_jax.data.encoding.covariates import Column
+from qsurv_jax.data.encoding.numeric import Scales
 
 CONTRASTS_A_BLOCK = 512
 
@@ -44,7 +44,7 @@ def contrasts(column: Column, quartiles: list[float] | None) -> Iterator[Contras
         inputs[1, 0] = 1 / column.scale
         yield Contrast(column.name, "any value", "one more", inputs)
     else:
-        column.encode(pd.Series(quartiles), inputs)  # type: ignore[arg-type]
+        inputs[:, 0] = Scales.of_columns([column]).inputs(np.array([quartiles], float))[0]
         yield Contrast(column.name, quartiles[0], quartiles[1], inputs)
     if column.missing:
         yield Contrast(column.name, "mean", "missing", np.array([[0.0, 0.0], [0.0, 1.0]]))
@@ -74,7 +74,7 @@ def ratio_table(
 
     estimate = np.concatenate([coefficients @ change for change in blocks()])
     error = np.sqrt(np.maximum(np.concatenate(list(evidence.variances(place, blocks()))), 0))
-    margin = ndtri((1 + level) / 2) * error
+    margin = scipy.special.ndtri((1 + level) / 2) * error
     names = pd.Index([contrast.column for _, contrast in changes], name="column", tupleize_cols=False)
     labels = [(contrast.reference, contrast.value) for _, contrast in changes]
     table = pd.DataFrame(labels, names, ["reference", "value"], dtype=object)
@@ -137,7 +137,7 @@ class IntervalEvidence:
 def scatter(scores: Floats, outcome: Outcome, weighting: Weighting) -> Floats:
     """The variance of the sum of the rows' weighted scores, if subjects are independent."""
     subject = outcome.subject
-    by_subject = sparse.csr_array((np.ones(len(subject)), (subject, np.arange(len(subject)))))
+    by_subject = scipy.sparse.csr_array((np.ones(len(subject)), (subject, np.arange(len(subject)))))
     squares = (by_subject @ scores) ** 2
     return (squares / subject_weights(outcome)[:, None] if weighting == "counts" else squares).sum(axis=0)
 

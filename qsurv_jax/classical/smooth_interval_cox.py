@@ -8,7 +8,7 @@ is a Weibull hazard.
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import block_diag
+import scipy
 
 from qsurv_jax._base.arrays import Floats
 from qsurv_jax._base.outcome import Outcome
@@ -48,7 +48,7 @@ def fit_smooth_interval_cox(
 
     modes: list[_Mode] = []
     for bend in BENDS:
-        precision = block_diag(ridge, *[_precision(scale, bend)] * causes)
+        precision = scipy.linalg.block_diag(ridge, *[_precision(scale, bend)] * causes)
         modes.append(_mode(likelihood, outcome.weight, np.tile(widths, causes), prior_mean, precision, point))
         point = modes[-1].point
     best = max(mode.evidence for mode in modes)

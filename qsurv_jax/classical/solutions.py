@@ -4,8 +4,8 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 from numpy.typing import NDArray
-from scipy.special import exprel
 
 from qsurv_jax import metrics
 from qsurv_jax._base.arrays import Floats
@@ -49,7 +49,7 @@ def marginal(outcome: Outcome, causes: int, terminal: Sequence[int] | None) -> S
     )
     mass = product_limit_mass(deaths, knots, causes)
     dying = mass.sum(axis=1)
-    alive = np.maximum(np.exp(dying - np.cumsum(dying)) * exprel(-dying), LEAST_SURVIVAL)
+    alive = np.maximum(np.exp(dying - np.cumsum(dying)) * scipy.special.exprel(-dying), LEAST_SURVIVAL)
     for cause in set(range(1, causes + 1)) - set(terminal):
         count = metrics.mean_cumulative_count(outcome, cause, terminal=terminal)(knots[1:])
         mass[:, cause - 1] = np.diff(count, prepend=0) / alive

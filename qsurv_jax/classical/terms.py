@@ -1,11 +1,12 @@
 """The terms of an additive model: each covariate as encoded, and how a number's effect bends."""
 
 from dataclasses import dataclass
+from statistics import NormalDist
 from typing import Self
 
 import numpy as np
+import scipy
 from numpy.typing import NDArray
-from scipy.special import ndtr, ndtri
 
 from qsurv_jax._base.arrays import Floats
 from qsurv_jax._base.splines import natural_spline
@@ -14,7 +15,8 @@ from qsurv_jax.data.encoding.encoder import Encoder
 from qsurv_jax.data.encoding.scaling import soft_clip
 from qsurv_jax.models.anchor import Shapes
 
-GRID_LEVELS = ndtr(np.linspace(-3.2, 3.2, 65))
+NORMAL = NormalDist()
+GRID_LEVELS = np.array([NORMAL.cdf(score) for score in np.linspace(-3.2, 3.2, 65)])
 KNOT_LEVELS = np.linspace(0.02, 0.98, 9)
 SPLINE_COLUMNS = 4
 MOST_SHAPES = 100
@@ -68,7 +70,7 @@ def _shapes(place: int, column: Column, x: NDArray[np.float32], weight: Floats) 
     values, index = np.unique(x[known, place].astype(float), return_inverse=True)
     share = np.bincount(index, weight[known]) / weight[known].sum()
     reached = np.cumsum(share)
-    score = ndtri(reached - share / 2)
+    score = scipy.special.ndtri(reached - share / 2)
 
     def quantiles(levels: Floats) -> NDArray[np.intp]:
         return np.unique(np.searchsorted(reached[:-1], levels))

@@ -3,8 +3,8 @@
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 from numpy.typing import ArrayLike
-from scipy.special import chdtrc
 
 from qsurv_jax._base.arrays import Floats
 from qsurv_jax._base.errors import refuse_positions, whole_number
@@ -69,7 +69,7 @@ def d_calibration(
         variance = np.sum((spread - 1 / bins) ** 2, axis=1) + 1e-300
         subjects = (share @ variance) / (share**2 @ variance)
     statistic = float(subjects * bins * np.sum((proportions - 1 / bins) ** 2))
-    return DCalibration(float(chdtrc(bins - 1, statistic)), statistic, proportions)
+    return DCalibration(float(scipy.special.chdtrc(bins - 1, statistic)), statistic, proportions)
 
 
 def _spread(low: Floats, high: Floats, bins: int) -> Floats:

@@ -1,8 +1,8 @@
 """Scores that stay valid when events are known only to lie in intervals."""
 
 import numpy as np
+import scipy
 from numpy.typing import ArrayLike
-from scipy.special import exprel
 
 from qsurv_jax._base.arrays import Floats
 from qsurv_jax._base.errors import InputError, refuse_positions, whole_number
@@ -141,7 +141,9 @@ def row_log_likelihoods(outcome: Outcome, knots: Floats, mass: Floats) -> Floats
 
     within = overlap(outcome.left, outcome.time, knots)
     spent = within * total
-    chance = np.sum(np.exp(spent - np.cumsum(spent, axis=1)) * exprel(-spent) * within * own, axis=1)
+    chance = np.sum(
+        np.exp(spent - np.cumsum(spent, axis=1)) * scipy.special.exprel(-spent) * within * own, axis=1
+    )
     piece = np.searchsorted(knots[1:-1], outcome.time)
     at_exit = np.where(outcome.left < outcome.time, chance, own[row, piece] / widths[piece])
     log_survival = -np.sum(overlap(outcome.entry, outcome.left, knots) * total, axis=1)

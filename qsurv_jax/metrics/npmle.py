@@ -1,10 +1,11 @@
 """The masses that maximise the likelihood of interval-censored rows, by EM and convex minorant steps."""
 
+from __future__ import annotations  # SciPy loads a part only when it is used.
+
 from itertools import pairwise
 
 import numpy as np
-from scipy import sparse
-from scipy.optimize import isotonic_regression
+import scipy
 
 from qsurv_jax._base.arrays import Floats
 from qsurv_jax.metrics.arguments import Indices, warn
@@ -64,14 +65,16 @@ class _Problem:
 
         self.censored_less_entering = later(rows.first, weight * ~failed) - later(rows.entered, weight)
 
-    def _from(self, cells: Indices | Floats, event: Indices) -> sparse.csr_array:
+    def _from(self, cells: Indices | Floats, event: Indices) -> scipy.sparse.csr_array:
         """Picks the tail sum from each row's cell on: of its cause, or of every cause if it has none."""
         parts = []
         for cause, places in enumerate(self.places, 1):
             at = np.searchsorted(places, cells)
             row = np.flatnonzero((at < len(places)) & ((event == cause) | (event == 0)))
-            parts.append(sparse.csr_array((np.ones(len(row)), (row, at[row])), (len(cells), len(places))))
-        return sparse.hstack(parts, format="csr")
+            parts.append(
+                scipy.sparse.csr_array((np.ones(len(row)), (row, at[row])), (len(cells), len(places)))
+            )
+        return scipy.sparse.hstack(parts, format="csr")
 
     def _tails(self, mass: Floats) -> Floats:
         return np.concatenate([_tail_sums(mass[block]) for block in self.blocks])
@@ -107,7 +110,9 @@ class _Problem:
         curvature = np.where(curvature > 0, curvature, self.weight.sum())
         goal, target = tails + gradient / curvature, np.empty(len(mass))
         for block in self.blocks:
-            falling = isotonic_regression(goal[block], weights=curvature[block], increasing=False).x
+            falling = scipy.optimize.isotonic_regression(
+                goal[block], weights=curvature[block], increasing=False
+            ).x
             target[block] = -np.diff(np.maximum(falling, 0), append=0)
         # Relative changes keep a tiny gain from being lost in the rounding of the likelihood itself.
         change = self._tails(target - mass)

@@ -5,8 +5,8 @@ from numbers import Real
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 from numpy.typing import NDArray
-from scipy.special import stdtr, stdtrit
 
 from qsurv_jax._base.arrays import Floats
 from qsurv_jax._base.errors import InputError
@@ -65,7 +65,7 @@ class Spread:
 
     def multiple(self, level: float) -> float:
         """Of the standard error, for one time. Each half is one degree of freedom."""
-        return float(stdtrit(self._count, (1 + level) / 2))
+        return float(scipy.special.stdtrit(self._count, (1 + level) / 2))
 
     def joint_multiple(self, level: float, places: NDArray[np.intp]) -> Floats:
         """For each curve, the multiple that holds at all these places on the last axis, in order of time.
@@ -83,7 +83,7 @@ class Spread:
 
         bonferroni = self.multiple(1 - (1 - level) / max(places.shape[-1], 1))
         multiples = np.geomspace(self.multiple(level), bonferroni, 512)
-        spare = 1 - level - 2 * stdtr(self._count, -multiples)
+        spare = 1 - level - 2 * scipy.special.stdtr(self._count, -multiples)
         affordable = np.pi * spare * (1 + multiples**2 / self._count) ** ((self._count - 1) / 2)
         return np.asarray(np.interp(length, affordable, multiples))
 

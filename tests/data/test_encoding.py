@@ -13,6 +13,7 @@ from qsurv_jax._base.errors import DataWarning, InputError
 from qsurv_jax._base.outcome import Outcome
 from qsurv_jax.data.encoding.encoder import Encoder
 from qsurv_jax.data.encoding.scaling import yeo_johnson
+from qsurv_jax.data.encoding.screening import Screen
 from qsurv_jax.data.reading.cells import find_column
 
 
@@ -242,3 +243,43 @@ def test_no_slow_imports():
     code = "import sys, qsurv_jax.data.encoding.cohort, qsurv_jax.data.reading.tables;"
     code += "print(*{'jax', 'scipy', 'sklearn', 'openpyxl'} & set(sys.modules))"
     assert not subprocess.check_output([sys.executable, "-c", code]).strip()
+
+
+@pytest.mark.parametrize("scaling", ["power", "standard", "none"])
+def test_columns_are_encoded_and_doubted_together_as_each_is_alone(scaling):
+    random = np.random.default_rng(0)
+    outcome, columns = Outcome(random.exponential(size=120), random.random(120) < 0.6), {}
+    for at, noise in enumerate(np.linspace(0.01, 0.5, 22)):
+        z = random.normal(size=120)
+        kinds = [
+            z,
+            np.exp(z / noise / 20),
+            np.where(z > 1, np.nan, z - 1),
+            np.where(z > 2, 999, z),
+            z.round() + 0,
+        ]
+        kinds += [np.log(outcome.time) + noise * z, outcome.event + noise * z]
+        columns |= {f"x{at}-{kind}": values for kind, values in enumerate(kinds)}
+    frame = pd.DataFrame(columns)
+
+    def encoded(tables):
+        with warnings.catch_warnings(record=True, action="always") as caught:
+            parts = [
+                Encoder.fit(each, each, outcome=outcome, scaling=scaling).transform(each) for each in tables
+            ]
+        return np.hstack(parts).tobytes(), [str(each.message) for each in caught]
+
+    together = encoded([frame])
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(Screen, "_ordinary", lambda self, values: np.zeros(len(values), bool))
+        assert together == encoded(frame[[name]].astype(object) for name in frame)
+    assert all(
+        any(words in text for text in together[1]) for words in ("999", "order of their", "tells whether")
+    )
+
+
+def test_a_gap_has_the_bits_by_which_stored_models_know_their_rows():
+    assert np.signbit([encode([sign * 1.0, sign * 2.0, np.nan])[2, 0] for sign in (1, -1)]).tolist() == [
+        False,
+        True,
+    ]

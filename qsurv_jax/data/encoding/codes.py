@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from qsurv_jax._base.arrays import Floats
+from qsurv_jax._base.arrays import Floats, Mask
 from qsurv_jax._base.errors import first_few
 from qsurv_jax.data.encoding.selection import several
 from qsurv_jax.data.reading import cells
@@ -88,10 +88,16 @@ def doubt_of_sentinels(name: Hashable, values: Floats) -> str:
     )
 
 
+def is_customary(values: Floats) -> Mask:
+    """Which are among the numbers that registries use as codes."""
+    codes, rounded = np.sort(SENTINELS.astype(np.float32)), values.clip(-1e15, 1e15).astype(np.float32)
+    return codes.take(codes.searchsorted(rounded), mode="clip") == rounded
+
+
 def _sentinels(values: Floats) -> Floats:
     """The customary codes that lie far from all other values, or are far commoner than their neighbours."""
     levels, counts = np.unique(values[np.abs(values) < 1e15], return_counts=True)
-    customary = np.isin(levels.astype(np.float32), SENTINELS.astype(np.float32))
+    customary = is_customary(levels)
     rest, rest_counts = levels[~customary], counts[~customary]
     if not customary.any() or len(rest) < 2:
         return np.zeros(0)

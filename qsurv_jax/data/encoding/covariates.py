@@ -17,15 +17,11 @@ from qsurv_jax._base.limits import check_limit
 from qsurv_jax.data.encoding.codes import TAKE_BOUNDS, bound, with_bounds_taken, without_codes
 from qsurv_jax.data.encoding.dates import holds_dates
 from qsurv_jax.data.encoding.names import names_identifier, names_subject
-from qsurv_jax.data.encoding.ranges import Range, fit_range
+from qsurv_jax.data.encoding.ranges import Range
 from qsurv_jax.data.encoding.scaling import (
     Power,
-    fit_power,
     inverse_yeo_johnson,
-    moments,
-    soft_clip,
     soft_unclip,
-    standardise,
 )
 from qsurv_jax.data.reading import cells
 
@@ -104,40 +100,15 @@ class Column:
         _refuse_bounds(series, words)
         return values if np.isfinite(values).all() else cells.finite_numbers(series)
 
-    def encode(self, series: pd.Series, out: NDArray[np.float32]) -> Mask:
-        """Write the inputs into `out`, zeros of shape (rows, width). Returns the rows far out of range."""
-        far = np.zeros(len(series), bool)
-        if self.kind == "categorical":
-            self._encode_categories(without_codes(series, self.codes), out)
-            return far
-        values = self.numbers(series)
-        absent = np.isnan(values)
-        if self.range:
-            far = (values < self.range.floor) | (values > self.range.ceiling)
-        if self.power:
-            values = soft_clip(standardise(self.power.apply(values), self.centre, self.scale))
-        elif self.raw:
-            too_large = np.abs(values) > np.finfo(np.float32).max
-            cells.refuse(series, too_large, "is too large for 32 bits", "Choose another `scaling`.")
-        else:
-            values = standardise(values, self.centre, self.scale)
-        values = np.where(absent, self.centre * self.raw, values)
-        out[:, 0] = values
-        if self.missing:
-            out[:, 1] = absent
-        elif absent.any():
-            where = cells.rows_at(series, absent, values=False)
-            message = f"Column {self.name!r} is missing in {where}, as it never was in training."
-            warnings.warn(f"{message} The training mean stands in.", DataWarning, stacklevel=4)
-        return far
-
     def decode(self, inputs: Floats) -> Floats:
         """Undo what is not linear in a number's encoding. The result rises in step with the number."""
         if not self.power:
             return inputs
         return inverse_yeo_johnson(soft_unclip(inputs) * self.scale + self.centre, self.power.exponent)
 
-    def _encode_categories(self, series: pd.Series, out: NDArray[np.float32]) -> None:
+    def one_hot(self, series: pd.Series, out: NDArray[np.float32]) -> None:
+        """Write a categorical column's inputs into `out`, zeros of shape (rows, width)."""
+        series = without_codes(series, self.codes)
         codes, names = cells.labels(series)
         exact = {name: at for at, name in enumerate(self.categories)}
         loose: dict[str, int] = {}
@@ -154,7 +125,7 @@ class Column:
                 f"Column {self.name!r} has a category unseen in training in {cells.rows_at(series, unseen)}. "
                 f"The average of the training categories ({first_few(self.categories)}) stands in.",
                 DataWarning,
-                stacklevel=5,
+                stacklevel=4,
             )
 
 
@@ -163,11 +134,10 @@ def fit_column(
     series: pd.Series,
     *,
     categorical: bool,
-    scaling: str,
     codes: tuple[str, ...] = (),
     take_bounds: bool = False,
 ) -> tuple[Column, Floats]:
-    """Learn a column. Also returns its numbers or category codes, NaN if missing."""
+    """Learn all but a number's scale. Also returns the numbers or category codes, NaN if missing."""
     series = without_codes(series, codes)
     if take_bounds and not categorical and not isinstance(series.dtype, pd.CategoricalDtype):
         values, words = cells.numbers(series)
@@ -177,11 +147,11 @@ def fit_column(
             series = (
                 series if cells.numbers(taken)[1].any() and len(cells.distinct(series)[1]) <= 10 else taken
             )
-    column, values = _fit(name, series, categorical=categorical, scaling=scaling)
+    column, values = _fit(name, series, categorical=categorical)
     return replace(column, codes=codes, take_bounds=take_bounds), values
 
 
-def _fit(name: Hashable, series: pd.Series, *, categorical: bool, scaling: str) -> tuple[Column, Floats]:
+def _fit(name: Hashable, series: pd.Series, *, categorical: bool) -> tuple[Column, Floats]:
     if categorical or series.dtype.kind == "b" or isinstance(series.dtype, pd.CategoricalDtype):
         return _fit_categories(name, series, declared=categorical)
     if holds_dates(series):
@@ -192,28 +162,20 @@ def _fit(name: Hashable, series: pd.Series, *, categorical: bool, scaling: str) 
         _refuse_stray_words(series, values, words)
         return _fit_categories(name, series, declared=False)
     cells.refuse(series, np.isinf(values), "is infinite", "Correct those cells, or empty them.")
+    return fit_numbers(name, values)
 
-    ordered = np.sort(values[~np.isnan(values)])
-    missing = len(values) - len(ordered)
-    if not len(ordered):
+
+def fit_numbers(name: Hashable, values: Floats) -> tuple[Column, Floats]:
+    """`fit_column` of numbers that are finite or NaN."""
+    known = values[~np.isnan(values)]
+    missing = len(values) - len(known)
+    if not len(known):
         return Column(name, "numeric", missing, dropped="every value is missing"), values
-    if ordered[0] == ordered[-1] and missing:  # a tick box: all it says is whether it was filled
+    low, high = float(known.min()), float(known.max())
+    if low == high and missing:  # a tick box: all it says is whether it was filled
         return _fit_categories(name, pd.Series(values), declared=True)
-    low, high = float(ordered[0]), float(ordered[-1])
-    if high - low <= 1e-15 * max(-low, high):  # 0.1 + 0.2 and 0.3 are one value
-        return Column(name, "numeric", missing, dropped="it is constant"), values
-    transform = fit_power(ordered) if scaling == "power" else None
-    centre, scale = moments(transform.apply(ordered) if transform else ordered)
-    return Column(
-        name,
-        "numeric",
-        missing,
-        centre=centre,
-        scale=scale,
-        power=transform,
-        raw=scaling == "none",
-        range=fit_range(ordered),
-    ), values
+    constant = high - low <= 1e-15 * max(-low, high)  # 0.1 + 0.2 and 0.3 are one value
+    return Column(name, "numeric", missing, dropped="it is constant" * constant), values
 
 
 def _fit_categories(name: Hashable, series: pd.Series, *, declared: bool) -> tuple[Column, Floats]:

@@ -2,25 +2,27 @@
 
 import warnings
 from collections.abc import Hashable, Iterable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from qsurv_jax._base.arrays import Mask
+from qsurv_jax._base.arrays import Floats, Mask
 from qsurv_jax._base.errors import DataWarning, InputError, check_choice, first_few
 from qsurv_jax._base.limits import check_limit
 from qsurv_jax._base.outcome import Outcome
 from qsurv_jax.config.settings import CHOICES
 from qsurv_jax.data.encoding.codes import Codes, codes_of
-from qsurv_jax.data.encoding.covariates import Column, fit_column
+from qsurv_jax.data.encoding.covariates import Column, fit_column, fit_numbers
+from qsurv_jax.data.encoding.numeric import PlainNumbers, Scales, blocks, with_scales
 from qsurv_jax.data.encoding.ranges import Range, RangeWarning
 from qsurv_jax.data.encoding.scaling import Power
 from qsurv_jax.data.encoding.screening import Screen
 from qsurv_jax.data.encoding.value_labels import with_codes
-from qsurv_jax.data.reading.cells import find_columns, from_plain, rows_at, to_plain
+from qsurv_jax.data.reading.cells import find_columns, from_plain, refuse, rows_at, to_plain
 
 VERSION = 1
 
@@ -75,52 +77,72 @@ class Encoder:
         if outcome is not None and len(outcome) != len(frame):
             raise InputError(f"The table has {len(frame)} rows, but the outcome has {len(outcome)}.")
 
-        screen, offered = Screen(outcome, len(frame)), []
-        for name in names:
-            column, values = fit_column(
-                from_plain(to_plain(name)),
-                frame[name],
-                categorical=name in declared,
-                scaling=scaling,
-                codes=codes_of(missing, name),
-                take_bounds=take_bounds,
+        screen, plain, offered = Screen(outcome, len(frame)), PlainNumbers(frame), []
+
+        def fitted(name: Hashable, numbers: Floats | None) -> tuple[Column, Floats]:
+            stored, codes = from_plain(to_plain(name)), codes_of(missing, name)
+            if numbers is not None and not (codes or take_bounds or name in declared):
+                return fit_numbers(stored, numbers)
+            return fit_column(
+                stored, frame[name], categorical=name in declared, codes=codes, take_bounds=take_bounds
             )
-            if not column.dropped and (leak := screen.leak(column, values)):
-                column = replace(column, leak=leak)
-                warnings.warn(leak, DataWarning, stacklevel=3)
-            offered.append(column)
-            dropped = f"Column {name!r} was dropped: {column.dropped}."
-            for message in [dropped] if column.dropped else screen.doubts(column, values):
-                warnings.warn(message, DataWarning, stacklevel=3)
+
+        for block in blocks(names, len(frame)):
+            numbers = plain.among(names[block])
+            columns, values = zip(*(fitted(name, numbers.get(name)) for name in names[block]), strict=True)
+            for column, doubts in screen.all(with_scales(columns, values, scaling), values):
+                offered.append(column)
+                for message in doubts:
+                    warnings.warn(message, DataWarning, stacklevel=3)
         return cls(tuple(offered))
 
-    @property
+    @cached_property
     def columns(self) -> tuple[Column, ...]:
         """The kept columns, in the order of their inputs."""
         return tuple(column for column in self.offered if not column.dropped)
 
-    @property
+    @cached_property
     def features(self) -> tuple[Hashable, ...]:
         """The names of the kept columns."""
         return tuple(column.name for column in self.columns)
 
-    @property
+    @cached_property
     def width(self) -> int:
         """The number of inputs."""
         return sum(column.width for column in self.offered)
 
     def transform(self, frame: pd.DataFrame) -> NDArray[np.float32]:
         """The inputs, of shape (rows, width). Columns are matched by name, and extra ones are ignored."""
-        frame = with_codes(frame, None, self.columns)
+        if len(self._numeric) < len(self.columns) or any(column.codes for column in self.columns):
+            frame = with_codes(frame, None, self.columns)
         names, width = find_columns(frame, self.features), self.width
         check_limit("encoded values", len(frame) * width, "The table", "Use fewer rows or categories.")
         out = np.zeros((len(frame), width), dtype=np.float32)
-        at, strays = 0, []
-        for column, name in zip(self.columns, names, strict=True):
-            far = column.encode(frame[name], out[:, at : at + column.width])
-            if column.range and far.any():
-                strays.append(_far_from(column.range, frame[name], far))
-            at += column.width
+        for column, name, at in zip(self.columns, names, self._starts, strict=True):
+            if column.kind == "categorical":
+                column.one_hot(frame[name], out[:, at : at + column.width])
+        plain, strays = PlainNumbers(frame), []
+        for block in blocks(self._numeric, len(frame)):
+            places, scales = self._numeric[block], self._scales.part(block)
+            read = plain.among([names[at] for at in places if not self.columns[at].codes])
+            values = np.stack(
+                [
+                    read[names[at]] if names[at] in read else self.columns[at].numbers(frame[names[at]])
+                    for at in places
+                ]
+            )
+            absent, far, inputs = np.isnan(values), scales.far(values), scales.inputs(values)
+            too_large = np.abs(inputs) > np.finfo(np.float32).max
+            for row in np.flatnonzero((absent | far | too_large).any(axis=1)):
+                column, series = self.columns[places[row]], frame[names[places[row]]]
+                refuse(series, too_large[row], "is too large for 32 bits", "Choose another `scaling`.")
+                if column.range and far[row].any():
+                    strays.append(_far_from(column.range, series, far[row]))
+                if column.missing:
+                    out[:, self._starts[places[row]] + 1] = absent[row]
+                elif absent[row].any():
+                    _warn_of_new_gaps(column, series, absent[row])
+            out[:, self._starts[places]] = inputs.T
         if strays:
             warnings.warn(
                 f"Some values lie far outside the training range: {first_few(strays, most=3)}. Predictions "
@@ -129,6 +151,19 @@ class Encoder:
                 stacklevel=5,
             )
         return out
+
+    @cached_property
+    def _starts(self) -> NDArray[np.intp]:
+        """Each kept column's first input."""
+        return np.cumsum([0, *(column.width for column in self.columns)])[:-1]
+
+    @cached_property
+    def _numeric(self) -> list[int]:
+        return [at for at, column in enumerate(self.columns) if column.kind == "numeric"]
+
+    @cached_property
+    def _scales(self) -> Scales:
+        return Scales.of_columns([self.columns[at] for at in self._numeric])
 
     def describe(self) -> pd.DataFrame:
         """A row for each offered column: its type, how many values were missing, and what was done."""
@@ -154,6 +189,12 @@ class Encoder:
             return cls(tuple(Column(**record) for record in records), data.get("repeats", ""))
         except (KeyError, TypeError, AttributeError) as error:
             raise InputError(f"The saved encoder is damaged ({error!r}). Save the model again.") from None
+
+
+def _warn_of_new_gaps(column: Column, series: pd.Series, absent: Mask) -> None:
+    where = rows_at(series, absent, values=False)
+    message = f"Column {column.name!r} is missing in {where}, as it never was in training."
+    warnings.warn(f"{message} The training mean stands in.", DataWarning, stacklevel=4)
 
 
 def _far_from(known: Range, series: pd.Series, far: Mask) -> str:

@@ -1,8 +1,7 @@
 """How far a covariate may lie outside its training values before a prediction deserves a warning."""
 
+import sys
 from typing import NamedTuple
-
-import numpy as np
 
 from qsurv_jax._base.arrays import Floats
 from qsurv_jax._base.errors import DataWarning
@@ -28,7 +27,7 @@ def fit_range(ordered: Floats) -> Range:
     """A limit lies past the extreme by `MARGIN` times its distance from the median; more for a long tail."""
     low, median, high = (float(ordered[at]) for at in (0, len(ordered) // 2, -1))
     below, above, least = median - low, high - median, high / 20 - low / 20
-    if np.isin(ordered, (low, high)).all():  # Two values are a coding, which has no tail.
+    if ordered[ordered.searchsorted(low, "right")] == high:  # Two values are a coding, which has no tail.
         margins = [10 * least] * 2
     else:
         below, above = max(below, least), max(above, least)
@@ -37,5 +36,5 @@ def fit_range(ordered: Floats) -> Range:
         margins = [MARGIN * stretch * own * min(max(own / max(other, 1e-308), 1), 4) for own, other in pairs]
         if low > median / 3 > 0:  # A measurement that keeps well off zero, where a wrong unit would put it.
             margins[0] = min(margins[0], low * (1 - (low / (low + below)) ** (2 * stretch)))
-    largest = float(np.finfo(float).max)
+    largest = sys.float_info.max
     return Range(low, high, max(low - margins[0], -largest), min(high + margins[1], largest))

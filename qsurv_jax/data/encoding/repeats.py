@@ -38,7 +38,9 @@ def find_repeats(frame: pd.DataFrame, columns: OutcomeColumns, outcome: Outcome)
     others = other_columns(frame, columns)
     ending = _joint([outcome.time, outcome.event])
     consequence = "Splits and resamples keep such rows together, but each row still counts."
-    for name in sorted(others, key=lambda name: not names_subject(name)):
+    kinds = dict(zip(frame.columns.tolist(), frame.dtypes.tolist(), strict=True))
+    possible = [name for name in others if kinds[name].kind == "O" or names_identifier(name)]
+    for name in sorted(possible, key=lambda name: not names_subject(name)):
         if (subject := identifier_groups(name, frame[name], ending)) is not None:
             doubt = (
                 f"Column {name!r} looks like an identifier, and it repeats: {len(frame):,} rows are of "

@@ -1,12 +1,14 @@
 """Spotting covariates that should not be there: identifiers, and copies of the outcome."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from itertools import compress
 
 import numpy as np
 
 from qsurv_jax._base.arrays import Floats, Mask
 from qsurv_jax._base.outcome import Outcome
-from qsurv_jax.data.encoding.codes import doubt_of_sentinels
+from qsurv_jax.data.encoding.codes import doubt_of_sentinels, is_customary
 from qsurv_jax.data.encoding.covariates import LEAVE_OUT, Column
 from qsurv_jax.data.encoding.names import names_identifier
 
@@ -23,7 +25,43 @@ class Screen:
         if outcome is not None:
             self.time_ranks, self.event = _ranks(outcome.time[self.rows]), outcome.event[self.rows] > 0
 
-    def doubts(self, column: Column, values: Floats) -> Iterator[str]:
+    def all(self, columns: Sequence[Column], values: Sequence[Floats]) -> Iterator[tuple[Column, list[str]]]:
+        """Each column, with any leak recorded, and the warnings that it deserves."""
+        complete = [at for at, each in enumerate(columns) if each.kind == "numeric" and not each.missing]
+        cleared = (
+            set(compress(complete, self._ordinary(np.stack([values[at] for at in complete]))))
+            if complete
+            else ()
+        )
+        for at, (column, own) in enumerate(zip(columns, values, strict=True)):
+            if column.dropped:
+                yield column, [f"Column {column.name!r} was dropped: {column.dropped}."]
+            elif at in cleared:
+                yield column, []
+            else:
+                leak = self._doubt_of_leak(column, own)
+                yield replace(column, leak=leak), [*filter(None, [leak]), *self._doubts(column, own)]
+
+    def _ordinary(self, values: Floats) -> Mask:
+        """The rows of a matrix that no check below could doubt, found at once to spare a wide table those.
+
+        Each has fractions, no customary code, and mostly distinct values that say little of the outcome.
+        """
+        ordinary = np.logical_and((values[:, :100] % 1 > 0).any(axis=1), ~is_customary(values).any(axis=1))
+        if self.outcome is None:
+            return ordinary
+        values = values[:, self.rows]
+        order, count = values.argsort(axis=1), values.shape[1]
+        ordinary &= np.count_nonzero(np.diff(np.take_along_axis(values, order, 1) / 2), axis=1) > max(
+            count / 2, 10
+        )
+        ranks, events = np.arange(count) - (count - 1) / 2, np.count_nonzero(self.event)
+        time = self.time_ranks
+        ordinary &= (time[order] @ ranks) ** 2 <= 0.7**2 * (ranks @ ranks) * (time @ time)
+        # This is the area under the ROC curve, less a half. A threshold that tells the event makes it 0.4.
+        return ordinary & (np.abs(self.event[order] @ ranks) <= 0.35 * events * (count - events))
+
+    def _doubts(self, column: Column, values: Floats) -> Iterator[str]:
         """Messages on a kept column, given its numbers or category codes."""
         if len({name.casefold() for name in column.categories}) < len(column.categories):
             yield (
@@ -37,7 +75,7 @@ class Screen:
         elif column.kind == "numeric" and (doubt := doubt_of_sentinels(column.name, values)):
             yield doubt
 
-    def leak(self, column: Column, values: Floats) -> str:
+    def _doubt_of_leak(self, column: Column, values: Floats) -> str:
         """A warning if a kept column seems to give the outcome away."""
         if self.outcome is None or len(values) < FEWEST_ROWS or _is_identifier(column, values):
             return ""

@@ -23,9 +23,11 @@ def with_codes(
     """The frame with a code in place of its label, wherever `columns` or a covariate's category names it."""
     may_be_labelled = [
         at
-        for at, kind in enumerate(frame.dtypes)
+        for at, kind in enumerate(frame.dtypes.tolist())
         if kind == np.dtype(object) or isinstance(kind, pd.CategoricalDtype)
     ]
+    if not may_be_labelled:
+        return frame
     categories = {cells.fold(column.name): (*column.categories, *column.codes) for column in covariates}
     coded = frame.copy(deep=False)
     for at in may_be_labelled:

@@ -3,6 +3,7 @@
 import math
 import unicodedata
 from collections.abc import Hashable, Iterable
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -27,15 +28,21 @@ def find_columns(frame: pd.DataFrame, names: Iterable[Hashable]) -> list[Hashabl
     if not isinstance(frame, pd.DataFrame):
         raise InputError(f"Expected a pandas DataFrame, not {type(frame).__name__}.")
     exact: dict[Hashable, list[Hashable]] = {}
-    folded: dict[str, list[Hashable]] = {}
     for own in frame.columns.tolist():
         exact.setdefault(own, []).append(own)
-        folded.setdefault(fold(own), []).append(own)
+
+    @cache
+    def folded() -> dict[str, list[Hashable]]:
+        groups: dict[str, list[Hashable]] = {}
+        for own in frame.columns.tolist():
+            groups.setdefault(fold(own), []).append(own)
+        return groups
+
     found: dict[Hashable, Hashable] = {}
     for name in names:
         if not isinstance(name, Hashable):
             raise InputError(f"Expected the name of a column, not a {type(name).__name__}.")
-        matches = exact.get(name) or folded.get(fold(name))
+        matches = exact.get(name) or folded().get(fold(name))
         if not matches:
             raise InputError(f"The table has no column {name!r}. {_hint(frame, name)}")
         if len(matches) > 1:

@@ -90,5 +90,5 @@ def _lines(column: Column, cohorts: list[Subjects]) -> Iterator[list[Cell]]:
 def one_hot(column: Column, series: pd.Series) -> Mask:
     """Each row's category as the model reads it, as (rows, categories)."""
     levels = np.zeros((len(series), column.width), np.float32)
-    column.encode(series, levels)
+    column.one_hot(series, levels)
     return levels[:, : len(column.categories)] == 1
