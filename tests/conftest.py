@@ -1,6 +1,7 @@
 import os
 import shutil
 import tempfile
+from functools import partial
 from importlib.metadata import version
 from pathlib import Path
 
@@ -22,9 +23,9 @@ def pytest_configure(config):
     os.environ.setdefault("XLA_FLAGS", f"--xla_backend_optimization_level=1 {known}".strip())
     # Workers fill the cores already, and BLAS threads that spin beside them slow every one severalfold.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-    if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
-        folder = os.environ["JAX_COMPILATION_CACHE_DIR"] = tempfile.mkdtemp(prefix="qsurv-tests-")
-        config.add_cleanup(lambda: shutil.rmtree(folder, ignore_errors=True))
+    for name in {"JAX_COMPILATION_CACHE_DIR", "QSURV_CACHE"} - os.environ.keys():
+        os.environ[name] = tempfile.mkdtemp(prefix="qsurv-tests-")
+        config.add_cleanup(partial(shutil.rmtree, os.environ[name], ignore_errors=True))
 
 
 @pytest.fixture(scope="session")

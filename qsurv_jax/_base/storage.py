@@ -1,4 +1,8 @@
-"""Versioned directories: orbax for the arrays, JSON for the rest, and a checksum over both. No pickle."""
+"""Versioned directories: the arrays, JSON for the rest, and a checksum over both. No pickle.
+
+Orbax writes a checkpoint's arrays. It takes longer to import than a prediction takes, so a model's are one
+MessagePack file.
+"""
 
 import hashlib
 import json
@@ -10,13 +14,13 @@ from typing import Any
 
 import jax
 import numpy as np
-from flax import traverse_util
+from flax import serialization, traverse_util
 
 from qsurv_jax._base import buckets
 from qsurv_jax._base.errors import InputError
 from qsurv_jax._base.files import atomic_path
 
-ARRAYS = "arrays"
+ARRAYS, PACKED = "arrays", "packed.msgpack"
 ARRAY_FOLDERS = re.compile(rf"{ARRAYS}(-[0-9a-f]{{32}})?")
 Tree = dict[str, Any]
 
@@ -53,7 +57,15 @@ def check_destination(path: str | os.PathLike[str], kind: str) -> None:
         )
 
 
-def write_bundle(path: str | os.PathLike[str], kind: str, version: int, details: Tree, arrays: Tree) -> None:
+def write_bundle(
+    path: str | os.PathLike[str],
+    kind: str,
+    version: int,
+    details: Tree,
+    arrays: Tree,
+    *,
+    packed: bool = False,
+) -> None:
     """Write `details` and `arrays` atomically."""
     check_destination(path, kind)
     leaves = traverse_util.flatten_dict(arrays)
@@ -65,10 +77,7 @@ def write_bundle(path: str | os.PathLike[str], kind: str, version: int, details:
     folder = f"{ARRAYS}-{uuid.uuid4().hex}" if buckets.is_url(path) else ARRAYS
     with atomic_path(path) as draft:
         draft.mkdir()
-        with _checkpointer() as checkpointer:
-            checkpointer.save(draft / folder, stored)
-        for marker in draft.rglob("commit_success.txt"):
-            marker.write_text("")  # Orbax records the absolute path there, and models get passed around.
+        (_write_packed if packed else _write_orbax)(draft / folder, stored)
         names = sorted(file.relative_to(draft).as_posix() for file in draft.rglob("*") if file.is_file())
         content = json.loads(json.dumps({"details": details, "empty": empty, "files": names}))
         header = {"format": f"qsurv-jax {kind}", "version": version, "sha256": _checksum(draft, content)}
@@ -95,8 +104,7 @@ def _read_bundle(path: str | os.PathLike[str], folder: Path, kind: str, version:
         # Checked first, because a restore that fails leaves reads running, which print errors of their own.
         if _checksum(folder, saved) != saved["sha256"]:
             raise ValueError("its checksum does not match")
-        with _checkpointer() as checkpointer:
-            stored = jax.tree.map(np.asarray, checkpointer.restore(folder / saved["files"][0].split("/")[0]))
+        stored = _read_arrays(folder / saved["files"][0].split("/")[0])
     except InputError:
         raise
     except Exception as error:  # Orbax and TensorStore raise many types, for the one cause.
@@ -130,8 +138,27 @@ def _header(folder: Path, kind: str) -> Tree:
     return saved
 
 
+def _write_packed(folder: Path, arrays: Tree) -> None:
+    folder.mkdir()
+    (folder / PACKED).write_bytes(serialization.msgpack_serialize(arrays))
+
+
+def _write_orbax(folder: Path, arrays: Tree) -> None:
+    with _checkpointer() as checkpointer:
+        checkpointer.save(folder, arrays)
+    for marker in folder.rglob("commit_success.txt"):
+        marker.write_text("")  # Orbax records the absolute path there, and files get passed around.
+
+
+def _read_arrays(folder: Path) -> Tree:
+    if (folder / PACKED).exists():
+        return jax.tree.map(np.array, serialization.msgpack_restore((folder / PACKED).read_bytes()))
+    with _checkpointer() as checkpointer:
+        return jax.tree.map(np.asarray, checkpointer.restore(folder))
+
+
 def _checkpointer() -> Any:
-    import orbax.checkpoint as ocp  # Slow to import, and a fit need not save.
+    import orbax.checkpoint as ocp
 
     # Each process writes its own bundles, so none must wait for the others.
     me = jax.process_index()

@@ -75,8 +75,8 @@ class Workspace:
 
     def load(self, path: Path) -> "qs.Model":
         self._protect(path)
-        _use_cache()
         model = qs.load(path)
+        _use_cache(images=model.image is not None)
         if model.image is not None and model.schema.inputs is not None:
             self._path_columns = model.schema.inputs.columns
         return model
@@ -92,7 +92,7 @@ class Workspace:
         if "image" not in flags:  # One device's convolutions use every core already.
             with suppress(InputError):  # JAX has started, so its devices are fixed.
                 qs.training.use_all_cores()
-        _use_cache()
+        _use_cache(images="image" in flags)
         return keywords
 
     def _locate(self, cell: Any, table: Path) -> Any:
@@ -172,13 +172,17 @@ def _check_writable(path: Path) -> None:
         raise InputError(f"{path} cannot be written: {folder} {problem}. Choose another path.")
 
 
-def _use_cache() -> None:
+def _use_cache(*, images: bool) -> None:
+    """A table's programs are kept without JAX's own cache."""
     import jax
 
-    qs.training.use_compilation_cache()
-    folder = jax.config.jax_compilation_cache_dir  # type: ignore[attr-defined]
+    from qsurv_jax._base.cache import cache_folder
+
+    if images:
+        qs.training.use_compilation_cache()
+    folder = jax.config.jax_compilation_cache_dir or str(cache_folder())  # type: ignore[attr-defined]
     try:
-        if folder and "://" not in folder:
+        if "://" not in folder:
             _check_writable(_resolved(Path(folder) / "entry"))
     except (InputError, OSError):
         jax.config.update("jax_compilation_cache_dir", None)

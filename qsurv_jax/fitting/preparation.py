@@ -39,7 +39,7 @@ from qsurv_jax.methods import given
 from qsurv_jax.methods.anchored import AnchoredQSurv
 from qsurv_jax.methods.architecture import build_network
 from qsurv_jax.methods.base import Constants, Method, as_float32
-from qsurv_jax.models.forward import input_blocks, masses, member_series
+from qsurv_jax.models.forward import block_series, input_blocks, masses
 from qsurv_jax.models.neural import Model
 from qsurv_jax.models.parts import FittedMember, Half, Parts
 from qsurv_jax.models.schema import Schema
@@ -235,7 +235,7 @@ class Preparation:
     def _series(self, results: list[Trained], chosen: NDArray[np.intp]) -> list[Floats]:
         variables = jax.device_put([each.variables for each in results])
         blocks = [
-            [np.asarray(member_series(self.run.network, own, block))[:rows] for own in variables]
+            [np.asarray(block_series(self.run.network, own, block))[:rows] for own in variables]
             for block, rows in self._blocks(chosen)
         ]
         return [np.concatenate(parts, dtype=float) for parts in zip(*blocks, strict=True)]

@@ -15,6 +15,8 @@ from qsurv_jax._base.arrays import Floats
 from qsurv_jax.functional.quadrature import gauss_legendre
 
 Precision = TypeVar("Precision", bound=np.floating)
+WIDE = 256
+"""From this many values a piece, adding whole pieces is quicker than `cumsum`, which goes row by row."""
 
 
 class Curves:
@@ -35,7 +37,11 @@ class Curves:
         self._mass = np.concatenate([mass[:used], beyond])
         self._tilt = np.concatenate([tilt[:used], np.zeros_like(beyond)])
         self._before: NDArray[np.floating] = np.zeros(self._mass.shape)
-        np.cumsum(mass[:used], axis=0, dtype=np.float64, out=self._before[1:])
+        if mass[0].size < WIDE:
+            np.cumsum(mass[:used], axis=0, dtype=np.float64, out=self._before[1:])
+        else:
+            for piece in range(used):
+                np.add(self._before[piece], mass[piece], out=self._before[piece + 1])
 
     def __len__(self) -> int:
         return self._mass.shape[-1]

@@ -4,6 +4,7 @@ import os
 from collections.abc import Hashable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import starmap
 from typing import Any, Self
 
 import flax.linen as nn
@@ -22,16 +23,15 @@ from qsurv_jax.data.encoding.cohort import as_frame, fingerprints
 from qsurv_jax.functional.quadrature import LogHazard
 from qsurv_jax.inputs.image_column import ImageColumn
 from qsurv_jax.inputs.keywords import Reader
-from qsurv_jax.methods.base import Constants, Method
+from qsurv_jax.methods.base import Method
 from qsurv_jax.models import pure, saving
 from qsurv_jax.models.base import CURVES, Predictor, cause_number
 from qsurv_jax.models.curves import Curves
-from qsurv_jax.models.forward import as_encoded, input_blocks, mean_pieces, member_pieces
+from qsurv_jax.models.forward import Members, as_encoded, block_pieces, input_blocks, one_ahead, stacked
 from qsurv_jax.models.intervals import Intervals
 from qsurv_jax.models.parts import Parts
 from qsurv_jax.models.questions import Question
 from qsurv_jax.networks.backbones import Backbone
-from qsurv_jax.networks.initialisation import Variables
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -246,23 +246,23 @@ class Model(Predictor):
         keys = None if inputs is None else inputs.keys(frame)
         if parts.frozen is not None and inputs is not None and keys is not None:
             x, inputs = np.hstack([parts.frozen.features(inputs, keys), x]), None
-        for block, rows in input_blocks(x, inputs, keys):
+
+        def started(block: PyTree, rows: int) -> tuple[tuple[Array, Array], int]:
             of_rows = {}
             if parts.anchor is not None:
-                series = parts.anchor.series(block if inputs is None else block[1])
-                of_rows["anchor"] = jax.device_put(series.astype(np.float32))
-            pieces = [
-                member_pieces(parts.network, parts.method, variables, constants | of_rows, block)
-                for variables, constants in self._on_device
-            ]
-            yield Curves(parts.members[0].constants["knots"], *mean_pieces(pieces, rows))
+                of_rows["anchor"] = parts.anchor.series(block if inputs is None else block[1]).astype("f4")
+            return block_pieces(parts.network, parts.method, self._on_device, of_rows, block), rows
+
+        knots = parts.members[0].constants["knots"]
+        for pieces, rows in one_ahead(starmap(started, input_blocks(x, inputs, keys))):
+            yield Curves(knots, *(np.asarray(part)[..., :rows] for part in pieces))
 
     def _single(self, parts: Parts) -> Self:
         return replace(self, settings=replace(self.settings, ensemble=1), parts=parts)
 
     @cached_property
-    def _on_device(self) -> list[tuple[Variables, Constants]]:
-        return jax.device_put([(member.variables, member.constants) for member in self.parts.members])
+    def _on_device(self) -> Members:
+        return jax.device_put(stacked([(each.variables, each.constants) for each in self.parts.members]))
 
 
 def load(

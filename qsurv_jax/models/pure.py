@@ -14,7 +14,7 @@ from qsurv_jax._base.forks import refuse_forked_worker
 from qsurv_jax._base.precision import full_precision
 from qsurv_jax._base.trees import same_structure
 from qsurv_jax.data.encoding.times import as_times
-from qsurv_jax.models.forward import as_encoded, member_pieces
+from qsurv_jax.models.forward import as_encoded, mean_hazard, stacked
 from qsurv_jax.models.parts import Parts
 from qsurv_jax.models.schema import Schema
 
@@ -123,16 +123,13 @@ def _hazard(parts: Parts, max_time: float, x: PyTree) -> Hazard:
     of_rows = {}
     if parts.anchor is not None:
         of_rows["anchor"] = full_precision(parts.anchor.series)(x[1] if isinstance(x, tuple) else x, xp=jnp)
-    members = [
-        member_pieces(parts.network, parts.method, member.variables, member.constants | of_rows, x)
-        for member in parts.members
-    ]
+    members = stacked([(member.variables, member.constants) for member in parts.members], jnp)
+    hazard = jax.jit(mean_hazard, static_argnums=(0, 1))(parts.network, parts.method, members, of_rows, x)
     knots = np.asarray(parts.members[0].constants["knots"], float)
     used = np.count_nonzero(np.diff(knots))  # Pieces of no width come last.
     starts, widths = knots[: used + 1], np.diff(knots[: used + 1])
-    mass = sum(each.mass[:used].T for each in members) / len(members)
-    tilted = sum((each.mass * each.tilt)[:used].T for each in members) / len(members)
-    beyond = jnp.asarray(mass + tilted)[..., -1:] / float(widths[-1])
+    mass, tilted = (part[..., :used] for part in hazard)
+    beyond = (mass + tilted)[..., -1:] / float(widths[-1])
     return Hazard(
         jnp.asarray(starts * max_time),
         jnp.asarray(np.append(widths, 1) * max_time),

@@ -32,8 +32,8 @@ from qsurv_jax.models.parts import Applies, FittedMember, Half, Parts
 from qsurv_jax.models.schema import Schema
 from qsurv_jax.networks.backbones import Backbone, as_linen, of_nnx, outline
 
-KIND, VERSION = "model", 2
-"""Version 2 adds entries to version 1. An entry that is absent means what version 1 did."""
+KIND, VERSION = "model", 3
+"""Later versions add entries, and one that is absent means what version 1 did. Version 3 packs the arrays."""
 
 
 class Contents(NamedTuple):
@@ -88,7 +88,7 @@ def write_model(path: str | os.PathLike[str], model: Contents) -> None:
         "anchor": parts.anchor.to_arrays() if parts.anchor else {},
         "halves": _numbered([_half_to_arrays(half) for half in parts.halves]),
     }
-    write_bundle(path, KIND, VERSION, details, arrays)
+    write_bundle(path, KIND, VERSION, details, arrays, packed=True)
 
 
 def read_model(path: str | os.PathLike[str], supplied: Supplied, *, strict: bool) -> Contents:

@@ -15,7 +15,7 @@ from jaxtyping import Array, PyTree
 from qsurv_jax._base.errors import InputError, first_few
 from qsurv_jax._base.identity import Description, checksum
 from qsurv_jax._base.precision import full_precision
-from qsurv_jax.networks.initialisation import Variables, initial_variables
+from qsurv_jax.networks.initialisation import Variables, initial_shapes
 from qsurv_jax.networks.network import Network
 
 if TYPE_CHECKING:
@@ -110,7 +110,7 @@ def probe(backbone: nn.Module, example: PyTree) -> Description:
     def positive(shape: jax.ShapeDtypeStruct) -> np.ndarray:
         return np.asarray(random.uniform(0.5, 1.5, shape.shape), shape.dtype)
 
-    shapes = initial_variables.eval_shape(alone(backbone), np.uint32(0), example)
+    shapes = initial_shapes(alone(backbone), example)
     filled = {
         name: jax.tree.map(weight if name == "params" else positive, shapes[name]) for name in sorted(shapes)
     }

@@ -3,11 +3,10 @@
 import os
 import re
 from collections.abc import Mapping
-from pathlib import Path
 
 import jax
-import platformdirs
 
+from qsurv_jax._base.cache import cache_folder
 from qsurv_jax._base.errors import InputError
 
 
@@ -26,11 +25,11 @@ def use_all_cores() -> None:
 
 
 def use_compilation_cache(folder: str | os.PathLike[str] | None = None) -> None:
-    """Keep compiled programs on disk, for later processes.
+    """Turn on JAX's own cache, for what `fit` does not keep itself: your own code, and streamed training.
 
     The default folder is `JAX_COMPILATION_CACHE_DIR`, else `compiled` in `QSURV_CACHE` or the user's cache.
     """
-    default = Path(os.environ.get("QSURV_CACHE") or platformdirs.user_cache_dir("qsurv-jax")) / "compiled"
+    default = cache_folder() / "compiled"
     chosen = folder or os.environ.get("JAX_COMPILATION_CACHE_DIR") or default
     jax.config.update("jax_compilation_cache_dir", str(chosen))
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)

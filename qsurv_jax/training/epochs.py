@@ -1,19 +1,19 @@
 """The compiled program that runs several epochs of a table's members."""
 
 from collections.abc import Callable
-from functools import lru_cache, partial
+from functools import partial
 from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.tree_util import PyTreeDef
 from jax.typing import ArrayLike
 from jaxtyping import Array, PyTree
 
+from qsurv_jax._base.programs import AXIS, Program
 from qsurv_jax.methods.base import Constants
 from qsurv_jax.training.plan import without_padding
-from qsurv_jax.training.trainer import AXIS, Controls, Scalar, State, Trainer, gather_batch
+from qsurv_jax.training.trainer import Controls, Scalar, State, Trainer, gather_batch
 
 EPOCHS_A_CALL = 80
 Carry = TypeVar("Carry")
@@ -106,20 +106,6 @@ def on_one_device(
     return jax.lax.map(train, works) if lengths is None else jax.vmap(train)(works)
 
 
-@lru_cache(maxsize=128)
-def program(
-    trainer: Trainer,
-    lengths: Lengths | None,
-    devices: tuple[jax.Device, ...],
-    structure: PyTreeDef,
-    leaves: tuple[jax.ShapeDtypeStruct, ...],
-    precision: str | None,
-) -> Callable[..., PyTree]:
-    """The call for arguments of this structure and these shapes. `precision` only keys the cache."""
-    mapped = jax.pmap(partial(on_one_device, trainer, lengths), AXIS, devices=devices)
-    if (
-        lengths is not None or jax.process_count() > 1
-    ):  # Across hosts, pmap cannot be compiled ahead of its call.
-        return mapped
+def program(trainer: Trainer, lengths: Lengths | None, devices: tuple[jax.Device, ...]) -> Program:
     # Matrix products are library calls, and the rest runs as fast at this level, which compiles sooner.
-    return mapped.lower(*structure.unflatten(leaves)).compile({"xla_backend_optimization_level": 1})
+    return Program(on_one_device, (trainer, lengths), effort=1, devices=devices)

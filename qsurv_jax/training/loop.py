@@ -9,12 +9,13 @@ from jax.experimental import multihost_utils
 from tqdm import tqdm
 
 from qsurv_jax._base.errors import InputError, TrainingWarning
+from qsurv_jax._base.programs import default_devices
 from qsurv_jax._base.storage import digest
 from qsurv_jax.training import resident, streamed
 from qsurv_jax.training.pool import Devices, run_rounds
 from qsurv_jax.training.progress import Progress
 from qsurv_jax.training.run import Run, Trained
-from qsurv_jax.training.scheduling import Round, Seat, default_devices, rounds
+from qsurv_jax.training.scheduling import Round, Seat, rounds
 from qsurv_jax.training.trainer import Trainer
 
 

@@ -7,7 +7,6 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from qsurv_jax._base.precision import users_precision
 from qsurv_jax.networks.mlp import MLP
 from qsurv_jax.training.epochs import EPOCHS_A_CALL, Lengths, Table, Work, program
 from qsurv_jax.training.plan import PADDING, VALIDATION_CONTROLS, without_padding
@@ -69,11 +68,7 @@ def advance(grid: list[list[Progress | None]], devices: tuple[jax.Device, ...]) 
         if spread:
             tables = tables._replace(x=_planned_rows(first.run, works[0], width, devices))
         call = tables, np.full(len(grid), count, np.int32), _stacked(works)
-        leaves, structure = jax.tree.flatten(call)
-        shapes = tuple(jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in leaves)
-        outputs = jax.device_get(
-            program(first.trainer, lengths, devices, structure, shapes, users_precision())(*call)
-        )
+        outputs = jax.device_get(program(first.trainer, lengths, devices)(*call))
         for device, row in enumerate(grid):
             for slot, member in enumerate(row):
                 if member is not None:

@@ -31,12 +31,6 @@ class Round(NamedTuple):
         return self.seats[0][0][0]
 
 
-def default_devices() -> Sequence[jax.Device]:
-    """JAX's default device, if one is set, or else this host's."""
-    default = jax.config.jax_default_device  # type: ignore[attr-defined]
-    return [default] if isinstance(default, jax.Device) else jax.local_devices(backend=default)
-
-
 def rounds(runs: Sequence[Run], devices: Sequence[jax.Device]) -> Iterator[Round]:
     groups: dict[Hashable, list[Run]] = defaultdict(list)
     for run in runs:

@@ -11,10 +11,11 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
+from qsurv_jax._base.programs import AXIS
 from qsurv_jax.training.plan import without_padding
 from qsurv_jax.training.progress import Progress
 from qsurv_jax.training.run import Rows
-from qsurv_jax.training.trainer import AXIS, State, Trainer, gather_batch, outcome_matrix
+from qsurv_jax.training.trainer import State, Trainer, gather_batch, outcome_matrix
 
 QUEUED_STEPS = 8
 

@@ -1,28 +1,27 @@
 """A member's state in training, and the pure functions that move it on."""
 
 from dataclasses import dataclass
-from functools import lru_cache, partial
+from functools import partial
 from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-from jax.tree_util import PyTreeDef
 from jax.typing import ArrayLike
 from jaxtyping import Array, PyTree
 from numpy.typing import NDArray
 
 from qsurv_jax._base.precision import full_precision
+from qsurv_jax._base.programs import AXIS, Signature, result_shapes
 from qsurv_jax.methods.base import AnyBatch, Batch, Constants, IntervalBatch, Method
-from qsurv_jax.networks.initialisation import Variables, initial_variables
+from qsurv_jax.networks.initialisation import Variables, initial_shapes
 from qsurv_jax.networks.network import Network
 from qsurv_jax.training import optimisers
 from qsurv_jax.training.layout import Layout
 from qsurv_jax.training.run import Run
 from qsurv_jax.training.step import train_step, weighted_sum
 
-AXIS = "devices"
 Scalar = Array | np.number
 """On a device, or on the host between calls."""
 
@@ -65,12 +64,6 @@ class State(NamedTuple):
         return (self.epoch <= controls.epochs) & (self.epoch - 1 - self.best_epoch < controls.patience)
 
 
-@lru_cache(maxsize=256)
-def _layout(network: Network, structure: PyTreeDef, shapes: tuple[jax.ShapeDtypeStruct, ...]) -> Layout:
-    example = structure.unflatten(shapes)
-    return Layout.of(initial_variables.eval_shape(network, np.uint32(0), example)["params"])
-
-
 @dataclass(frozen=True)
 class Trainer:
     """Everything that is static in a training program. `axis_name` is set if batches span devices."""
@@ -84,10 +77,7 @@ class Trainer:
 
     @classmethod
     def of(cls, run: Run, width: int, *, spread: bool) -> Self:
-        leaves, structure = jax.tree.flatten(run.example(width))
-        layout = _layout(
-            run.network, structure, tuple(jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in leaves)
-        )
+        layout = Layout.of(initial_shapes(run.network, run.example(width))["params"])
         return cls(run.network, run.method, layout, AXIS if spread else None, run.optimizer, run.head_only)
 
     def start(self, variables: Variables, controls: Controls) -> State:
@@ -95,7 +85,7 @@ class Trainer:
         vector = self.layout.pack(variables["params"])
         packed = {**variables, "params": vector}
         if self.optimizer is None:  # Adam's moments and counts all start at zero, which needs no compiling.
-            shapes = _adam_shapes(self, len(vector))
+            shapes = result_shapes(_adam_start, (self,), Signature.of((vector,)))
             moments = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), shapes)
         else:
             moments = jax.tree.map(np.asarray, jax.jit(self.optimizer_at(1.0, 0.0).init)(vector))
@@ -170,9 +160,8 @@ class Trainer:
         return self.network.apply({**variables, "params": params}, x, **keywords)
 
 
-@lru_cache(maxsize=256)
-def _adam_shapes(trainer: Trainer, size: int) -> optax.OptState:
-    return jax.eval_shape(trainer.optimizer_at(1.0, 0.0).init, jax.ShapeDtypeStruct((size,), np.float32))
+def _adam_start(trainer: Trainer, vector: Array) -> optax.OptState:
+    return trainer.optimizer_at(1.0, 0.0).init(vector)
 
 
 def outcome_matrix(run: Run) -> np.ndarray:

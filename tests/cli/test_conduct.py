@@ -40,7 +40,7 @@ print(sorted(set(sys.modules) & {{"jax", "numpy", "pandas", "sklearn", "matplotl
 
 def test_every_keyword_of_fit_is_a_flag_with_help():
     for_python = {"frame", "backbone", "image_reader", "callback", "optimizer", "inputs", "init", "reader"}
-    assert set(KEYWORDS) ^ {flag.name for flag in FITTING} == for_python
+    assert set(KEYWORDS) ^ {flag.name for flag in FITTING} == for_python | {"devices"}
     assert all(flag.help for flag in FITTING)
 
 
@@ -57,7 +57,7 @@ def test_only_the_flags_given_reach_the_library(qsurv, csv, cohort, tmp_path, mo
     features = ["--features", 'age, "size, cm"', "--features", "stage"]
     qsurv.prepared.clear()
     result = qsurv("fit", csv(cohort), "--time t --event e --out", tmp_path / "m", flags, features)
-    assert result.status == 0 and qsurv.prepared == ["use_all_cores", "use_compilation_cache"]
+    assert result.status == 0 and qsurv.prepared == ["use_all_cores"]
     assert len(calls[0].pop("frame")) == len(cohort)
     assert calls[0] == {
         "time": "t",

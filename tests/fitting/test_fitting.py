@@ -12,7 +12,6 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import qsurv_jax as qs
 from qsurv_jax.fitting import fits as fitting
-from qsurv_jax.training import epochs
 from tests.cohorts import call, cohort, fit
 
 TRAIN, TEST = cohort(), cohort(100, seed=1)
@@ -81,9 +80,10 @@ def test_messy_tables_of_different_widths_share_a_program_and_say_what_was_done(
     with pytest.warns(qs.DataWarning, match="'site'"):
         assert np.isfinite(model.survival(TEST.assign(site="unseen"), TIMES)).all()
 
-    before = epochs.program.cache_info().misses
-    fit(messy.assign(noise=random.normal(size=400)).drop(columns=["same", "empty"]), dropout=0.3, epochs=2)
-    assert epochs.program.cache_info().misses == before
+    wider = messy.assign(noise=random.normal(size=400)).drop(columns=["same", "empty"])
+    with compilations() as seen:
+        fit(wider, dropout=0.3, epochs=2)
+    assert len(seen) <= 1  # That one draws the first weights.
 
 
 def test_with_no_covariates_the_curve_is_kaplan_meiers():

@@ -85,8 +85,7 @@ def test_a_failed_save_leaves_the_earlier_model(model, saved, monkeypatch):
 
 def spoil_arrays(saved, spoil):
     for path, data in contents(saved / "arrays").items():
-        if path.parent.name == "d":
-            path.write_bytes(spoil(data))
+        path.write_bytes(spoil(data))
 
 
 DAMAGE = {

@@ -9,6 +9,7 @@ import numpy as np
 import qsurv_jax as qs
 from qsurv_jax.models import saving
 from tests.cohorts import cohort, fit
+from tests.saved import kinds
 
 TIMES = [0, 5, 40, 120, 400]
 
@@ -56,3 +57,9 @@ if __name__ == "__main__":
         model.save(folder / name)
         expected[name] = answers(model)
     (folder / "expected.json").write_text(json.dumps(expected) + "\n")
+    asked, rows = {}, kinds.frame()
+    for name, kind in kinds.KINDS.items():
+        model = fit(rows, **RESUMED | kind.keywords, **kind.code)
+        model.save(folder / name)
+        asked[name] = kind.ask(model, rows[:3]).tolist()
+    (folder / "kinds.json").write_text(json.dumps(asked) + "\n")

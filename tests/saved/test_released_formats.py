@@ -11,6 +11,7 @@ from flax import nnx
 import qsurv_jax as qs
 from qsurv_jax.models import saving
 from tests.cohorts import fit
+from tests.saved import kinds
 from tests.saved.make import RESUMED, TIMES, answers, frame
 
 HERE = Path(__file__).parent
@@ -27,6 +28,14 @@ def test_a_stored_model_answers_as_it_did(path):
     found = answers(qs.load(path))
     for name, values in EXPECTED[path.parent][path.name].items():
         np.testing.assert_allclose(found[name], values, rtol=1e-3, atol=1e-7, err_msg=name)
+
+
+@pytest.mark.parametrize("file", sorted(HERE.glob("format-*/kinds.json")), ids=lambda file: file.parent.name)
+def test_stored_models_of_every_kind_answer_as_they_did(file):
+    for name, values in json.loads(file.read_text()).items():
+        kind = kinds.KINDS[name]
+        found = kind.ask(qs.load(file.parent / name, **kind.code), kinds.frame()[:3])
+        np.testing.assert_allclose(found, values, rtol=1e-3, atol=1e-7, err_msg=name)
 
 
 @pytest.mark.parametrize("folder", EXPECTED, ids=lambda folder: folder.name)

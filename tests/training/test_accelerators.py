@@ -9,6 +9,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import qsurv_jax as qs
+from qsurv_jax._base.programs import Program
 from qsurv_jax.training import epochs, resident
 from qsurv_jax.training.devices import slurm_gpus
 from tests.cohorts import call, cohort
@@ -25,13 +26,14 @@ def fitted():
 def test_fits_are_batched_in_loops_of_known_length_to_the_same_result(monkeypatch):
     expected, programs = fitted(), []
     monkeypatch.setattr(resident, "is_accelerator", lambda device: True)
-    monkeypatch.setattr(resident, "program", lambda *key: programs.append(key) or epochs.program(*key))
+    compiled = Program.compiled
+    monkeypatch.setattr(Program, "compiled", lambda *call: programs.append(call) or compiled(*call))
     assert_allclose(fitted(), expected, atol=1e-4)
 
-    [(trainer, lengths, _, structure, leaves, _)] = set(programs)
-    on_one = structure.unflatten(jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype) for leaf in leaves)
+    [(program, signature)] = {call for call in programs if call[0].function is epochs.on_one_device}
+    on_one = jax.tree.map(lambda leaf: leaf.update(shape=leaf.shape[1:]), signature.arguments())
     assert on_one[2].table.shape == (3,)
-    function = jax.jit(partial(epochs.on_one_device, trainer, lengths))
+    function = jax.jit(partial(epochs.on_one_device, *program.fixed))
     assert "while[" not in str(jax.make_jaxpr(function)(*on_one))
     assert jax.export.export(function, platforms=["cuda", "tpu"])(*on_one).platforms == ("cuda", "tpu")
 

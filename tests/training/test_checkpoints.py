@@ -55,7 +55,7 @@ def test_a_model_on_a_bucket_outlives_an_upload_that_fails(bucket, monkeypatch, 
     assert_array_equal(qs.load(path).survival(ROWS, TIMES), old.survival(ROWS, TIMES))
     new.save(path)
     fsspec.filesystem("memory").get(path, str(tmp_path / "copy"), recursive=True)
-    assert len(list((tmp_path / "copy").rglob("_METADATA"))) == 1
+    assert len(list((tmp_path / "copy").rglob("*.msgpack"))) == 1
     assert_array_equal(qs.load(tmp_path / "copy").survival(ROWS, TIMES), new.survival(ROWS, TIMES))
 
 

@@ -1,0 +1,50 @@
+"""A stored model of each further kind of outcome and input, and what is asked of it."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from tests.backbones import Shallow, TinyConv
+from tests.cohorts import cohort
+
+TIMES = [5, 40, 120]
+
+
+def frame():
+    table = cohort(80, seed=7).round(2)
+    left, key = table.time // 20 * 20, np.arange(80)
+    ending = np.where(key % 2, np.where(table.event, "death", "none"), "relapse")
+    steps = {"id": key // 2, "start": 60 * (key % 2), "stop": 60 + table.time * (key % 2), "ending": ending}
+    return table.assign(left=left, right=(left + 20).where(table.event == 1), key=key, **steps)
+
+
+def signal(key):
+    return np.sin((key + 1) * np.arange(6, dtype=np.float32))
+
+
+def picture(key):
+    return np.resize(signal(int(key)) / 2 + 0.5, (16, 16, 1))
+
+
+class Kind(NamedTuple):
+    keywords: dict
+    ask: Callable = lambda model, rows: model.survival(rows, TIMES)
+    code: dict = {}  # noqa: RUF012
+
+
+DEFAULT = {"preset": "default", "ensemble": 2}
+RECURRENT = {"recurrent": True, "subject": "id", "entry": "start", "time": "stop", "event": "ending"}
+KINDS = {
+    "bounds": Kind(DEFAULT | {"bounds": ("left", "right")}),
+    "resolution": Kind({"time": "stop", "resolution": 20, "missing": 999, "where": "key!=3"}),
+    "recurrent": Kind(
+        RECURRENT | {"causes": ["relapse", "death"], "terminal": "death"},
+        lambda model, rows: model.mean_count(rows, TIMES),
+    ),
+    "intervals": Kind(DEFAULT | {"intervals": 4}, lambda model, rows: np.stack(model.interval(rows, TIMES))),
+    "inputs": Kind({"inputs": "key"}, code={"backbone": Shallow(), "reader": signal}),
+    "pictures": Kind(
+        {"image": "key", "image_size": 16}, code={"backbone": TinyConv(), "image_reader": picture}
+    ),
+}
