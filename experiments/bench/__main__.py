@@ -7,7 +7,7 @@ from functools import partial
 from pathlib import Path
 
 import qsurv_jax as qs
-from experiments.bench import answers, fits, steps
+from experiments.bench import answers, fits, release, steps
 from experiments.bench.record import measure, number, write_tables
 from experiments.bench.setting import Bench
 from experiments.peers.timing import versions
@@ -15,6 +15,7 @@ from experiments.sweep.cells import VERSION
 from experiments.sweep.options import folder, names
 
 PARTS = {
+    "release": release.release,
     "qsurv": fits.qsurv,
     "process": fits.process,
     "baselines": fits.baselines,

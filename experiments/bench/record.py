@@ -19,9 +19,10 @@ from experiments.sweep.tables import markdown
 
 FORMAT = 1
 PREFACE = (
-    "Every measurement has a fresh process, on the CPU, with no compilation cache. Times are seconds. A "
-    "first call includes compilation, a repeat is the median of n later calls, and a comparison uses the "
-    "repeats if there are any. Data are simulated (the paper's Weibull family, 2000 rows) unless a part "
+    "Every measurement has a fresh process, on the CPU, with no compilation cache unless its part says so. "
+    "Times are seconds. A first call includes compilation, a repeat is the median of n later calls, and "
+    "a comparison uses the repeats if there are any. "
+    "Data are simulated (the paper's Weibull family, 2000 rows) unless a part "
     "says otherwise. L1 is the mean absolute error against the true curve on new rows; a step function's "
     "hazard is a difference."
 )

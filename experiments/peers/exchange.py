@@ -18,7 +18,11 @@ Values = dict[str, Any]
 
 
 def call(
-    python: str | Path, function: str, arguments: Values, environment: Mapping[str, str] | None = None
+    python: str | Path,
+    function: str,
+    arguments: Values,
+    environment: Mapping[str, str] | None = None,
+    folder: Path = ROOT,
 ) -> Values:
     """The dictionary that `module:function` returns, with the clock time at which it was `launched`.
 
@@ -33,7 +37,7 @@ def call(
         _write(Path(scratch, "arguments"), arguments)
         command = [str(program), "-m", "experiments.peers.exchange", function, scratch]
         launched = time.time()
-        ended = subprocess.run(command, cwd=ROOT, env=environment, capture_output=True, text=True)
+        ended = subprocess.run(command, cwd=folder, env=environment, capture_output=True, text=True)
         if ended.returncode:
             status = f"{function} ended with status {ended.returncode} under {python}"
             raise ChildProcessError(f"{status}:\n{ended.stderr[-2000:].strip()}")

@@ -1,4 +1,5 @@
 import os
+import re
 import sys
 
 import jax
@@ -8,6 +9,7 @@ import pytest
 
 import qsurv_jax as qs
 from experiments.bench import __main__ as command
+from experiments.bench.release import Release
 from experiments.bench.rows import Row, Side
 from experiments.bench.setting import FAMILY, Bench, mean_errors
 from experiments.bench.work.steps import product_operations
@@ -39,6 +41,15 @@ def test_torch_repeats_use_the_quicker_number_of_threads(monkeypatch):
     monkeypatch.setitem(sys.modules, "torch", torch := Torch())
     answer = timing.timed_in_torch(lambda: {1: 5.0, 2: 3.0}[torch.threads], 3, (1, 2))
     assert (answer["first"], answer["repeats"], answer["threads"]) == (5, [3, 3, 3], 2)
+
+
+def test_a_release_is_timed_on_its_own_source(tmp_path):
+    package = tmp_path / "source" / "qsurv_jax"
+    package.mkdir(parents=True)
+    (package / "__init__.py").touch()
+    (package / "__main__.py").write_text("import os, sys; sys.exit(os.environ['QSURV_CACHE'])")
+    with pytest.raises(ChildProcessError, match=re.escape(str(tmp_path / "cache"))):
+        Release("another", package.parent, tmp_path, Bench()).command("fit")
 
 
 def test_verdicts_rest_on_median_repeats():
