@@ -33,12 +33,12 @@ lowest: .venv-uv/.ready
 	$(UV) venv --clear --seed --python "$(LOWEST_PYTHON)" .venv-$@
 	$(UV) pip compile --quiet --python .venv-$@ --resolution lowest-direct pyproject.toml \
 		--extra cohorts --extra imaging --extra s3 > .venv-$@/floors.txt
-	$(UV) pip install --quiet --python .venv-$@ --constraints .venv-$@/floors.txt --editable ".[dev]"
+	$(UV) pip install --quiet --python .venv-$@ --constraints .venv-$@/floors.txt --editable ".[dev,s3-tests]"
 	.venv-$@/bin/python $(PYTEST)
 
 newest: .venv-uv/.ready
 	$(UV) venv --clear --seed --python "$(NEWEST_PYTHON)" .venv-$@
-	$(UV) pip install --quiet --python .venv-$@ --upgrade --editable ".[dev]"
+	$(UV) pip install --quiet --python .venv-$@ --upgrade --editable ".[dev,s3-tests]"
 	.venv-$@/bin/python $(PYTEST)
 
 lint: $(VENV)/.with-dev
