@@ -16,8 +16,8 @@ from experiments.sweep.hosts import Hosts
 from qsurv_jax.training.progress import Progress
 from tests.cohorts import cohort, fit
 
-s3fs = pytest.importorskip("s3fs", reason="needs s3fs: install the dev extra")
-moto = pytest.importorskip("moto.server", reason="needs moto's server: install the dev extra")
+s3fs = pytest.importorskip("s3fs", reason="needs s3fs: install the s3-tests extra")
+moto = pytest.importorskip("moto.server", reason="needs moto's server: install the s3-tests extra")
 
 ROWS, TIMES = cohort()[:5], [10, 100]
 

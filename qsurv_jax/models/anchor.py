@@ -24,8 +24,8 @@ class Shapes(NamedTuple):
 
     def __call__(self, x: Values, xp: ModuleType = np) -> Values:
         """From all the inputs to (rows, functions)."""
-        if xp is np and self.values.shape[1] == 1:
-            return np.interp(x[:, self.input], self.grid, self.values[:, 0])[:, None]
+        if xp is np and self.values.shape[1] == 1:  # As in every fitted model of one cause; far quicker.
+            return xp.interp(x[:, self.input], self.grid, self.values[:, 0])[:, None]
         position = xp.interp(x[:, self.input], self.grid, np.arange(len(self.grid)))
         below = xp.minimum(position.astype(int), len(self.grid) - 2)
         values = xp.asarray(self.values)
