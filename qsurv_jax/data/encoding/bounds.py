@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 
 from qsurv_jax._base.arrays import Floats
 from qsurv_jax._base.errors import InputError
+from qsurv_jax.data.encoding.codes import refuse_negative
 from qsurv_jax.data.encoding.dates import holds_dates, read_dates
 from qsurv_jax.data.encoding.events import DROP_ROWS
 from qsurv_jax.data.reading import cells
@@ -68,10 +69,5 @@ def _lengths(column: pd.Series) -> Floats:
     values, words = cells.numbers(column)
     refuse(column, words, "is not a number", "Leave an open end empty, or write Inf.")
     values = np.where(values == -np.inf, np.nan, values)
-    refuse(
-        column,
-        values < 0,
-        "is negative",
-        "Correct those rows, or declare a code with `missing=` / `--missing`.",
-    )
+    refuse_negative(column, values)
     return values

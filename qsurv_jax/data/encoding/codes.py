@@ -63,6 +63,12 @@ def without_codes(column: pd.Series, codes: Sequence[str]) -> pd.Series:
     return (column.astype(object) if column.dtype.kind == "b" else column).mask(coded)
 
 
+def refuse_negative(column: pd.Series, values: Floats) -> None:
+    """In a time or a weight, such a number is most often a code."""
+    remedy = "Correct those rows, or declare a code with `missing=` / `--missing`."
+    cells.refuse(column, values < 0, "is negative", remedy)
+
+
 def bound(cell: object) -> float:
     """The number in a cell such as ">89", "<= 5" or "90+"; otherwise NaN."""
     match = BOUND.fullmatch(str(cell).strip())

@@ -15,7 +15,7 @@ from qsurv_jax._base.limits import check_limit
 from qsurv_jax._base.outcome import Outcome
 from qsurv_jax._base.weighting import WEIGHTINGS, Weighting
 from qsurv_jax.data.encoding.bounds import check_bounds, open_ended_times, parse_bounds
-from qsurv_jax.data.encoding.codes import Codes, codes_of, parse_missing, without_codes
+from qsurv_jax.data.encoding.codes import Codes, codes_of, parse_missing, refuse_negative, without_codes
 from qsurv_jax.data.encoding.dates import holds_dates, read_dates, settled_format
 from qsurv_jax.data.encoding.events import DROP_ROWS, SAY_CENSORED, Events, declared_meaning, key, read_events
 from qsurv_jax.data.encoding.kinds import check_kind, check_paths
@@ -283,12 +283,7 @@ def _column(frame: pd.DataFrame, name: Hashable) -> pd.Series:
 def _amounts(column: pd.Series, if_missing: str = FILL_OR_REMOVE) -> Floats:
     values = cells.finite_numbers(column)
     refuse(column, np.isnan(values), "is missing", if_missing, values=False)
-    refuse(
-        column,
-        values < 0,
-        "is negative",
-        "Correct those rows, or declare a code with `missing=` / `--missing`.",
-    )
+    refuse_negative(column, values)
     return values
 
 
