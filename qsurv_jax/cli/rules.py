@@ -33,7 +33,7 @@ class Rules:
         """The table with codes made missing, and bounds taken, in the columns that the model reads."""
         columns, covariates = self._columns(model), model.schema.encoder.columns
         find_columns(frame, dict.fromkeys(name for name, _ in columns.missing if name is not None))
-        frame = with_codes(frame, model.schema.columns, covariates)
+        frame = with_codes(frame, model.schema.columns, covariates).copy(deep=False)
         coded = with_codes(frame, columns)  # The flags may name by code what the model knows by label.
         numeric = {fold(column.name) for column in covariates if column.kind == "numeric"}
         used = set(

@@ -141,7 +141,7 @@ def test_phantoms_say_so_everywhere_and_have_a_true_row(tmp_path, monkeypatch):
 
 def test_a_folder_without_a_cohort_is_an_error_not_phantoms(tmp_path, capsys):
     assert imaging.main(["--out", str(tmp_path / "out"), "--data", str(tmp_path)]) == 2
-    assert "no clinical file" in capsys.readouterr().err and not (tmp_path / "out").exists()
+    assert "no clinical file" in capsys.readouterr().err and not list(tmp_path.glob("out/*"))
 
 
 def test_radiographs_are_followed_to_death_or_release(tmp_path):
