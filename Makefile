@@ -7,6 +7,7 @@ RESULTS ?= results
 LOWEST_PYTHON ?= 3.11
 NEWEST_PYTHON ?= $(or $(lastword $(sort $(wildcard $(HOME)/.pyenv/versions/3.1[2-9].*))),>=3.12)
 RUN = $(VENV)/bin/python
+WITHIN_DEV = cohorts docs imaging
 UV = .venv-uv/bin/uv --no-python-downloads
 PYTEST = -m pytest --numprocesses auto --maxprocesses 4 --dist loadfile $(ARGS)
 # Installs skip byte-compiling, so Python must be free to keep what it compiles on first import.
@@ -75,7 +76,7 @@ $(RUN):
 
 $(VENV)/.with-%: pyproject.toml | $(RUN)
 	$(RUN) -m pip install --quiet --no-compile --editable ".[$*]"
-	touch $@
+	touch $@ $(if $(filter dev,$*),$(addprefix $(VENV)/.with-,$(WITHIN_DEV)))
 
 # The peers pin older releases of pandas and bring PyTorch, so they live apart.
 $(PEERS)/.ready: experiments/peers/requirements.txt
