@@ -7,6 +7,7 @@ RESULTS ?= results
 LOWEST_PYTHON ?= 3.11
 NEWEST_PYTHON ?= $(or $(lastword $(sort $(wildcard $(HOME)/.pyenv/versions/3.1[2-9].*))),>=3.12)
 RUN = $(VENV)/bin/python
+INSTALL = $(RUN) -m pip install --quiet --no-compile
 WITHIN_DEV = cohorts docs imaging
 UV = .venv-uv/bin/uv --no-python-downloads
 PYTEST = -m pytest --numprocesses auto --maxprocesses 4 --dist loadfile $(ARGS)
@@ -75,7 +76,7 @@ $(RUN):
 	$(PYTHON) -m venv $(VENV)
 
 $(VENV)/.with-%: pyproject.toml | $(RUN)
-	$(RUN) -m pip install --quiet --no-compile --editable ".[$*]"
+	$(INSTALL) --editable ".[$*]"
 	touch $@ $(if $(filter dev,$*),$(addprefix $(VENV)/.with-,$(WITHIN_DEV)))
 
 # The peers pin older releases of pandas and bring PyTorch, so they live apart.
