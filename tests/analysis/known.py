@@ -16,17 +16,26 @@ KNOTS = np.linspace(0, 1, 129)
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Known(qs.Model):
+    knots = KNOTS
+
     def piecewise(self, frame):
         self.schema.encoder.transform(frame)  # It checks the columns.
+        knots = self.knots
         ends = np.mean(
-            [member.variables(frame, KNOTS[:, None] * self.max_time) for member in self.parts.members], 0
+            [member.variables(frame, knots[:, None] * self.max_time) for member in self.parts.members], 0
         )
-        ends = np.reshape(ends, (len(KNOTS), -1, len(frame)))
+        ends = np.reshape(ends, (len(knots), -1, len(frame)))
         mean = (ends[1:] + ends[:-1]) / 2
-        yield Curves(KNOTS, mean * self.max_time * KNOTS[1], (ends[1:] - ends[:-1]) / (2 * mean))
+        yield Curves(knots, mean * self.max_time * knots[1], (ends[1:] - ends[:-1]) / (2 * mean))
 
 
-def known(frame, *hazards, settings=None, **keywords):
+class Constant(Known):
+    """For hazards that do not change with time, which a few pieces give exactly."""
+
+    knots = np.linspace(0, 1, 5)
+
+
+def known(frame, *hazards, settings=None, kind=Known, **keywords):
     """A model "fitted" on `frame`. Each member's `hazard(rows, t)` gives (times, [causes,] rows)."""
     cox = qs.fit_reference(frame, **keywords)
     history = np.array([[9.0, 9], [3, 4], [2, 3], [1, 5]])
@@ -34,7 +43,7 @@ def known(frame, *hazards, settings=None, **keywords):
     seen = np.unique(fingerprints(cox.schema.encoder.transform(frame), cox.schema.columns.read(frame)))
     settings = qs.Settings(ensemble=len(members), **settings or {})
     parts = Parts(None, build_method(settings, len(cox.causes) or 1), members)
-    return Known(replace(cox.schema, fingerprints=seen), cox.outcome, cox.max_time, settings, parts)
+    return kind(replace(cox.schema, fingerprints=seen), cox.outcome, cox.max_time, settings, parts)
 
 
 def rate(frame):

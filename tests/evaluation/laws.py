@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from tests.analysis.known import known
+from tests.analysis.known import Constant, known
 
 
 def rate(frame, strength=0.8):
@@ -36,4 +36,4 @@ def true_model(*, latest_entry=0.0, rival=0.0, strength=0.8, factor=1.0):
 
     keywords = ({"entry": "entry"} if latest_entry else {}) | ({"causes": [1, 2]} if rival else {})
     fitted = censored(draw(3000, 99, latest_entry=latest_entry, rival=rival), latest_entry + 25)
-    return known(fitted, hazard, features=["x"], **keywords)
+    return known(fitted, hazard, kind=Constant, features=["x"], **keywords)

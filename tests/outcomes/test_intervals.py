@@ -77,11 +77,11 @@ def test_a_method_s_loss_is_the_chance_of_the_interval_under_its_own_curve(name)
         return values.sum(), values
 
     slope, found = jax.jit(jax.grad(loss, has_aux=True))(0.3)
-    mass = np.asarray(method.pieces(output(0.3), constants).mass[0, 0], float)
+    mass = np.asarray(jax.jit(method.pieces)(output(0.3), constants).mass[0, 0], float)
     before, after = (np.exp(-np.interp(at, knots, np.append(0, mass.cumsum()))) for at in (left, time))
     inexact = left < time
     assert_allclose(found[inexact], -np.log((before - after)[inexact]), atol=0.01)
-    exact = method.loss(output(0.3), Batch(time, event, zero, zero + 1), constants)
+    exact = jax.jit(method.loss)(output(0.3), Batch(time, event, zero, zero + 1), constants)
     assert_allclose(found[~inexact], exact[~inexact], atol=1e-3)
     assert np.isfinite(slope)
 
