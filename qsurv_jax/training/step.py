@@ -5,6 +5,7 @@ from functools import partial
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float, PyTree
@@ -13,6 +14,9 @@ from qsurv_jax._base.precision import full_precision
 from qsurv_jax.methods.base import AnyBatch, Constants, Method
 from qsurv_jax.networks.initialisation import Variables
 from qsurv_jax.training.optimisers import adamw as adamw
+
+LARGE_STATE = 1_000_000
+"""The numbers in the variables and the optimiser's state, from which a CPU gains by branching."""
 
 
 def weighted_sum(losses: Float[Array, "n"], batch: AnyBatch) -> Float[Array, ""]:
@@ -73,15 +77,40 @@ def train_step(
     if axis_name is not None:
         # A backbone that does not share its statistics must still leave the same ones on every device.
         gradient, updated = jax.tree.map(partial(_mean_over, axis_name), (gradient, dict(updated)))
-    updates, new_state = optax.with_extra_args_support(optimizer).update(
-        gradient, optimizer_state, variables["params"], value=loss
-    )
-    new = {**updated, "params": optax.apply_updates(variables["params"], updates)}
     # The optimiser squares the gradient, so its square must be finite too.
     squares = sum(jnp.sum(jnp.square(part)) for part in jax.tree.leaves(gradient))
     sound = jnp.isfinite(loss + squares + sum(jnp.sum(part) for part in jax.tree.leaves(updated)))
-    kept = jax.tree.map(partial(jnp.where, sound), (new, new_state), (dict(variables), optimizer_state))
+
+    def stepped() -> tuple[Variables, optax.OptState]:
+        updates, new_state = optax.with_extra_args_support(optimizer).update(
+            gradient, optimizer_state, variables["params"], value=loss
+        )
+        return {**updated, "params": optax.apply_updates(variables["params"], updates)}, new_state
+
+    kept = _only_if(sound, stepped, (dict(variables), optimizer_state))
     return kept[0], kept[1], jnp.where(sound, loss, loss + jnp.inf)
+
+
+def _only_if(condition: Array, change: Callable[[], PyTree], old: PyTree) -> PyTree:
+    """`change()` or else `old`.
+
+    At a branch an accelerator waits for the host. Without one, a CPU computes the condition and the learning
+    rate again for every parameter of a large network, which takes ten times as long as the update.
+    """
+
+    def chosen(condition: ArrayLike, new: PyTree) -> PyTree:
+        return jax.tree.map(partial(jnp.where, condition), new, old)
+
+    if sum(np.size(leaf) for leaf in jax.tree.leaves(old)) < LARGE_STATE:
+        return chosen(condition, change())
+    change = jax.jit(change)  # So that it is traced once.
+
+    def branch() -> PyTree:
+        # Both sides go through `chosen`, which gives them one type if the change promotes it.
+        unused = jax.tree.map(jnp.zeros_like, change.eval_shape())
+        return jax.lax.cond(condition, lambda: chosen(True, change()), lambda: chosen(False, unused))
+
+    return jax.lax.platform_dependent(cpu=branch, default=lambda: chosen(condition, change()))
 
 
 def _mean_over(axis_name: str, values: Array) -> Array:

@@ -81,13 +81,29 @@ def test_an_overflow_changes_nothing(stepper, value):
     chex.assert_trees_all_equal(new, variables)
 
 
-def test_an_overflow_leaves_the_optimiser_s_momentum_unspent():
-    network, method = networks.Network(networks.MLP((4,)), networks.LinearHead(50)), METHODS["nnet"]()
+def adam_step(width):
+    """A step of AdamW, the state that it starts from, and its arguments after the inputs."""
+    network, method = networks.Network(networks.MLP((width,)), networks.LinearHead(50)), METHODS["nnet"]()
     optimizer, variables = qs.training.adamw(0.1, 0.5), network.init(jax.random.key(0), X)
     step = jax.jit(partial(qs.training.train_step, network.apply, method, optimizer))
     rest = BATCH, method.constants(qs.Outcome(TIME, EVENT)), jax.random.key(0)
-    *moving, _ = step(variables, optimizer.init(variables["params"]), X[:8], *rest)
+    return step, (variables, optimizer.init(variables["params"])), rest
+
+
+@pytest.mark.parametrize("width", [4, 8000])
+def test_an_overflow_leaves_the_optimiser_s_momentum_unspent(width):
+    step, start, rest = adam_step(width)
+    *moving, _ = step(*start, X[:8], *rest)
+    assert np.abs(flat(moving[0]) - flat(start[0])).max() > 0.05
     chex.assert_trees_all_equal(list(step(*moving, X[:8] * np.inf, *rest)[:2]), moving)
+
+
+def test_a_large_network_s_step_branches_on_a_cpu_alone():
+    step, start, rest = adam_step(8000)
+    traced = step.trace(*start, X[:8], *rest)
+    cpu, cuda, tpu = (traced.lower(lowering_platforms=(name,)).as_text() for name in ("cpu", "cuda", "tpu"))
+    # Choosing the platform leaves cases of its own, which are resolved in compiling.
+    assert cpu.count("stablehlo.case") - 1 == cuda.count("stablehlo.case") == tpu.count("stablehlo.case")
 
 
 def test_adamw_clips_the_gradient_and_decays_the_weights():
