@@ -1,6 +1,6 @@
 """The terms of an additive model: each covariate as encoded, and how a number's effect bends."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from statistics import NormalDist
 from typing import Self
 
@@ -13,7 +13,7 @@ from qsurv_jax._base.splines import natural_spline
 from qsurv_jax.data.encoding.covariates import Column
 from qsurv_jax.data.encoding.encoder import Encoder
 from qsurv_jax.data.encoding.scaling import soft_clip
-from qsurv_jax.models.anchor import Shapes
+from qsurv_jax.models.anchor import Products, Shapes
 
 NORMAL = NormalDist()
 GRID_LEVELS = np.array([NORMAL.cdf(score) for score in np.linspace(-3.2, 3.2, 65)])
@@ -25,7 +25,7 @@ MOST_SHAPES = 100
 
 @dataclass(frozen=True, eq=False)
 class Terms:
-    """From a model's inputs to the columns of an additive model: the inputs, and then their `shapes`.
+    """From a model's inputs to the columns of an additive model: the inputs, `shapes` and `products`.
 
     A number has two terms. The linear one is of its input and of its untransformed value, since either may be
     the right scale. The other is a spline of its rank.
@@ -39,6 +39,7 @@ class Terms:
     shapes: tuple[Shapes, ...]
     term: NDArray[np.intp]
     bends: NDArray[np.bool_]
+    products: Products | None = None
 
     @classmethod
     def fit(cls, encoder: Encoder, x: NDArray[np.float32], weight: Floats, *, splines: bool = True) -> Self:
@@ -57,8 +58,15 @@ class Terms:
             term += [term[shapes.input]] + [number] * (shapes.values.shape[1] - 1)
         return cls(found, np.array(term, np.intp), np.arange(linear + len(found)) >= linear)
 
+    def with_products(self, products: Products) -> Self:
+        """Each is one more linear term."""
+        count = len(products.inputs)
+        term = np.append(self.term, len(self.bends) + np.arange(count))
+        return replace(self, term=term, bends=np.append(self.bends, [False] * count), products=products)
+
     def __call__(self, x: NDArray[np.floating]) -> Floats:
-        return np.hstack([x, *(shapes(x) for shapes in self.shapes)], dtype=np.float64)
+        curves = (each(x) for each in (*self.shapes, self.products) if each is not None)
+        return np.hstack([x, *curves], dtype=np.float64)
 
 
 def _shapes(place: int, column: Column, x: NDArray[np.float32], weight: Floats) -> Shapes | None:

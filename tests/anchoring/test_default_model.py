@@ -58,7 +58,7 @@ def test_a_change_is_put_down_to_its_own_covariate(effect, tmp_path):
 
 def test_the_network_adds_what_the_anchor_cannot_hold():
     def law(a, b, z, t):
-        return (2 * a - 1) * (z + (2 * b - 1) * (t - 0.7)) - 0.5
+        return (2 * a - 1) * (2 * b - 1) * (z + t - 0.7) - 0.5
 
     frame, rows, times = drawn(law), drawn(law, 200, seed=1), np.array([0.2, 0.7, 1.2])
     true = law(*rows[["a", "b", "z"]].to_numpy().T[..., None], times)

@@ -1,4 +1,4 @@
-"""The anchor's proportional part: a penalised Cox model for each cause."""
+"""The anchor's proportional part: a penalised Cox model for each cause, with any clear interactions."""
 
 from dataclasses import replace
 
@@ -11,6 +11,7 @@ from qsurv_jax.classical.partial_likelihood import PartialLikelihood
 from qsurv_jax.classical.penalised_cox import EXPECTED_VARIANCE, fit_penalised, left_out_risks, refitted
 from qsurv_jax.classical.terms import Terms
 from qsurv_jax.data.encoding.encoder import Encoder
+from qsurv_jax.fitting.anchoring.interactions import find_interactions
 from qsurv_jax.models.anchor import LARGEST, Anchor
 
 EXPECTED_SHIFT = 0.1
@@ -37,22 +38,27 @@ class ProportionalFit:
         earlier: Anchor | None = None,
     ) -> None:
         terms = Terms.fit(encoder, x, outcome.weight, splines=earlier is None)
-        self._outcome, self._z = outcome, terms(x)
+        self._outcome = outcome
         self._offset = np.zeros((len(x), causes)) if earlier is None else earlier.risk(x)
-        centre = np.average(self._z, axis=0, weights=outcome.weight)
-        self._z -= centre
         expected = EXPECTED_VARIANCE * (1 if earlier is None else EXPECTED_SHIFT)
-        likelihoods = (_likelihood(outcome, cause, self._offset) for cause in range(causes))
-        self._fits = [fit_penalised(self._z, terms, likelihood, expected) for likelihood in likelihoods]
+        likelihoods = [_likelihood(outcome, cause, self._offset) for cause in range(causes)]
+        self._fit(terms, x, likelihoods, expected)
+        products = None
+        if earlier is None:
+            products = find_interactions(x, encoder.width, outcome.weight, self._z, self._fits)
+        if products is not None:
+            self._fit(terms.with_products(products), x, likelihoods, expected)
         self.left_out = _bounded([left_out_risks(fit, self._z) for fit in self._fits], self._offset)
 
         coefficients = np.column_stack([fit.coefficients for fit in self._fits])
         widths = [x.shape[1], *(each.values.shape[1] for each in terms.shapes)]
-        slopes, *bends = np.split(coefficients, np.cumsum(widths)[:-1])
+        slopes, *bends, of_products = np.split(coefficients, np.cumsum(widths))
         shapes = (
             each._replace(values=each.values @ own) for each, own in zip(terms.shapes, bends, strict=True)
         )
-        self.anchor = Anchor.proportional(slopes, -centre @ coefficients, tuple(shapes))
+        if products is not None:
+            products = products._replace(values=products.values @ of_products)
+        self.anchor = Anchor.proportional(slopes, -self._centre @ coefficients, tuple(shapes), products)
         if earlier is not None:
             self.anchor = replace(
                 earlier, slopes=earlier.slopes + slopes, level=earlier.level + self.anchor.level
@@ -68,6 +74,14 @@ class ProportionalFit:
                 coefficients = refitted(fit, z, point)
             risks.append(self._z @ coefficients)
         return _bounded(risks, self._offset)
+
+    def _fit(
+        self, terms: Terms, x: NDArray[np.float32], likelihoods: list[PartialLikelihood], expected: Floats
+    ) -> None:
+        self._z = terms(x)
+        self._centre = np.average(self._z, axis=0, weights=self._outcome.weight)
+        self._z -= self._centre
+        self._fits = [fit_penalised(self._z, terms, likelihood, expected) for likelihood in likelihoods]
 
 
 def _likelihood(outcome: Outcome, place: int, offset: Floats) -> PartialLikelihood:
