@@ -29,6 +29,11 @@ def bent(x: pd.DataFrame) -> Weibulls:
     return [(x.eval("0.6 * abs(a) + 0.5 * sin(2 * b) + 0.5 * c * (2 * arm - 1) - 0.2").to_numpy(float), 0.8)]
 
 
+def tangled(x: pd.DataFrame) -> Weibulls:
+    """Unlike `bent`, it is no sum of curves and products, so only the network can learn it."""
+    return [(x.eval("0.3 * a + 0.5 * sin(a + b) + 0.7 * (abs(c) - 0.8) * (arm - 0.5)").to_numpy(float), 1.2)]
+
+
 def crossing(x: pd.DataFrame) -> Weibulls:
     return [(x.eval("0.2 + 0.5 * a + 0.6 * arm").to_numpy(float), x.eval("0.8 + arm").to_numpy(float))]
 
@@ -138,6 +143,8 @@ LAWS = {
     "small-bent": Law(bent, 300),
     "bent": Law(bent, 1000),
     "large-bent": Law(bent, 5000),
+    "small-tangled": Law(tangled, 300),
+    "tangled": Law(tangled, 1500),
     "crossing": Law(crossing, 1000),
     "competing": Law(competing, 800, keywords={"causes": [1, 2]}),
     "delayed-entry": Law(linear, 800, enter_late, {"entry": "entry"}),

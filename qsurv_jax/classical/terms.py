@@ -60,7 +60,7 @@ class Terms:
 
     def with_products(self, products: Products) -> Self:
         """Each is one more linear term."""
-        count = len(products.inputs)
+        count = len(products.values)
         term = np.append(self.term, len(self.bends) + np.arange(count))
         return replace(self, term=term, bends=np.append(self.bends, [False] * count), products=products)
 

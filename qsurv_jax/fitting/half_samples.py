@@ -21,7 +21,7 @@ from qsurv_jax.models.parts import Half
 HALVES, FEWEST_HALVES, MOST_HALVES = 8, 4, 1000
 """The fewest are for data so costly that the default is one network: four halves cost two such fits."""
 FEWEST_EVENTS = 20
-MOST_STRETCH, HARDEST_EVENTS = 1.75, 600
+MOST_STRETCH, HARDEST_EVENTS = 1.4, 600
 """Chosen by the coverage study, on seeds that it does not report."""
 LARGEST_URN = 10**9
 """NumPy draws without replacement from fewer than this."""

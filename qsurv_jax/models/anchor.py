@@ -15,6 +15,8 @@ LARGEST = 30.0
 """Bounds the log relative risk of rows far outside the training range."""
 LARGEST_FACTOR = 3.0
 """Bounds each factor of a product, which would otherwise grow with the square of an outlier."""
+MEAN_DISTANCE, DISTANCE_DEVIATION = 0.8, 0.6
+"""Of a standard normal number from zero."""
 
 
 class Shapes(NamedTuple):
@@ -34,21 +36,35 @@ class Shapes(NamedTuple):
         return values[below] + (position - below)[:, None] * xp.diff(values, axis=0)[below]
 
 
-class Products(NamedTuple):
-    """Sums of products, of `inputs` less their `centres` (pairs, 2), times `values` (pairs, functions)."""
+class Factors(NamedTuple):
+    """Inputs less their centres; or where `bent`, their distance from the centre. All have one shape."""
 
     inputs: NDArray[np.intp]
     centres: Floats
-    values: Floats
+    bent: NDArray[np.bool_]
 
-    @staticmethod
-    def factors(x: Values, centres: Floats) -> Values:
-        return (x - centres).clip(-LARGEST_FACTOR, LARGEST_FACTOR)
+    def __call__(self, x: Values, xp: ModuleType = np) -> Values:
+        straight = (x[:, self.inputs] - self.centres).clip(-LARGEST_FACTOR, LARGEST_FACTOR)
+        return xp.where(self.bent, (abs(straight) - MEAN_DISTANCE) / DISTANCE_DEVIATION, straight)
+
+
+class Products(NamedTuple):
+    """Products of `factors` (pairs, 2), summed with the coefficients `values` (pairs, functions)."""
+
+    factors: Factors
+    values: Floats
 
     def __call__(self, x: Values, xp: ModuleType = np) -> Values:
         """From all the inputs to (rows, functions)."""
-        factors = self.factors(x[:, self.inputs], self.centres)
+        factors = self.factors(x, xp)
         return xp.einsum("ip,pf->if", factors[..., 0] * factors[..., 1], self.values)
+
+    def to_arrays(self) -> dict[str, Any]:
+        return self.factors._asdict() | {"values": self.values}
+
+    @classmethod
+    def from_arrays(cls, arrays: dict[str, Any]) -> Self:
+        return cls(Factors(*(arrays[name] for name in Factors._fields)), arrays["values"])
 
 
 @dataclass(frozen=True, eq=False)
@@ -115,12 +131,12 @@ class Anchor:
         shapes = {str(each.input): {"grid": each.grid, "values": each.values} for each in self.shapes}
         arrays: dict[str, Any] = vars(self) | {"shapes": shapes}
         products = arrays.pop("products")
-        return arrays if products is None else arrays | {"products": products._asdict()}
+        return arrays if products is None else arrays | {"products": products.to_arrays()}
 
     @classmethod
     def from_arrays(cls, arrays: dict[str, Any]) -> Self:
         shapes = (Shapes(int(place), **parts) for place, parts in arrays.get("shapes", {}).items())
         fields: dict[str, Any] = arrays | {"shapes": tuple(sorted(shapes, key=lambda each: each.input))}
         if "products" in arrays:
-            fields["products"] = Products(**arrays["products"])
+            fields["products"] = Products.from_arrays(arrays["products"])
         return cls(**fields)

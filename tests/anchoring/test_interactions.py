@@ -24,7 +24,11 @@ def pairs_found(log_risks, rows, seed, correlation=0.0):
     encoder = Encoder.fit(frame, frame.columns, scaling="power")
     assert encoder.width == frame.shape[1]
     products = ProportionalFit(encoder, encoder.transform(frame), outcome, len(log_risks)).anchor.products
-    return set() if products is None else {tuple(frame.columns[pair]) for pair in products.inputs}
+    return (
+        set()
+        if products is None
+        else {tuple(sorted(frame.columns[pair])) for pair in products.factors.inputs}
+    )
 
 
 @pytest.mark.parametrize("correlation", [0, 1])
@@ -36,7 +40,11 @@ def test_additive_laws_seldom_get_a_product(correlation):
 def test_products_are_found_without_main_effects_and_for_any_cause():
     laws = ["0.5 * c * (2 * arm - 1)", "0.5 * a * b + 0.3 * d"]
     found = [pairs_found(laws, 600, seed) for seed in range(10)]
-    assert sum(each == {("a", "b"), ("c", "arm")} for each in found) >= 8
+    assert sum(each == {("a", "b"), ("arm", "c")} for each in found) >= 8
+
+
+def test_a_v_shape_in_one_arm_alone_is_found():
+    assert sum(pairs_found(["abs(c) * arm"], 800, seed) == {("arm", "c")} for seed in range(10)) >= 8
 
 
 def law(a, b, z, t):

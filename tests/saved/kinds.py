@@ -16,7 +16,9 @@ def frame():
     left, key = table.time // 20 * 20, np.arange(80)
     ending = np.where(key % 2, np.where(table.event, "death", "none"), "relapse")
     steps = {"id": key // 2, "start": 60 * (key % 2), "stop": 60 + table.time * (key % 2), "ending": ending}
-    return table.assign(left=left, right=(left + 20).where(table.event == 1), key=key, **steps)
+    # It acts only through its product with `side`.
+    table["signed"] = np.where(key % 2, 1, -1) * (table.time.rank() - 40) + 25 * np.sin(key)
+    return table.assign(side=key % 2, left=left, right=(left + 20).where(table.event == 1), key=key, **steps)
 
 
 def signal(key):
@@ -43,6 +45,7 @@ KINDS = {
         lambda model, rows: model.mean_count(rows, TIMES),
     ),
     "intervals": Kind(DEFAULT | {"intervals": 4}, lambda model, rows: np.stack(model.interval(rows, TIMES))),
+    "products": Kind(DEFAULT | {"features": ["signed", "side"]}),
     "inputs": Kind({"inputs": "key"}, code={"backbone": Shallow(), "reader": signal}),
     "pictures": Kind(
         {"image": "key", "image_size": 16}, code={"backbone": TinyConv(), "image_reader": picture}

@@ -10,49 +10,62 @@ from numpy.typing import NDArray
 
 from qsurv_jax._base.arrays import Floats
 from qsurv_jax.classical.penalised_cox import PenalisedFit
-from qsurv_jax.models.anchor import Products
+from qsurv_jax.classical.terms import Terms
+from qsurv_jax.models.anchor import Factors, Products
 
 MOST_INPUTS = 200
 """Wider tables have too many pairs for their rows."""
 PRIOR_DEVIATION = 0.4
 """Of the coefficient of a product that has an effect."""
+BEND_DOUBT = 0.5
+"""Added to the log odds against a product for each of its factors that is bent."""
 SHORTLIST = 12
 LEAST_DEVIATION = 0.5
 """Products are scaled to a deviation of one, but not from below this, which would inflate a rare one."""
 
 
 def find_interactions(
-    x: NDArray[np.float32], inputs: int, weight: Floats, z: Floats, fits: Sequence[PenalisedFit]
+    x: NDArray[np.float32], width: int, terms: Terms, weight: Floats, z: Floats, fits: Sequence[PenalisedFit]
 ) -> Products | None:
-    """The products of the last `inputs` columns of `x` that some cause's additive fit on `z` lacks."""
-    if not 2 <= inputs <= MOST_INPUTS:
+    """The products that some cause's additive fit lacks, among the last `width` inputs and their bends.
+
+    Args:
+        z: The centred columns of `terms`, on which the `fits` were made.
+    """
+    if not 2 <= width <= MOST_INPUTS:
         return None
-    first = x.shape[1] - inputs
-    centres = weight @ x / weight.sum()
-    factors = Products.factors(x[:, first:], centres[first:])
-    pairs = np.array(sorted({pair for fit in fits for pair in _admitted(factors, z, fit)}), np.intp)
-    if not len(pairs):
+    inputs = np.array([*range(x.shape[1] - width, x.shape[1]), *(each.input for each in terms.shapes)])
+    factors = Factors(inputs, weight @ x[:, inputs] / weight.sum(), np.arange(len(inputs)) >= width)
+    pairs = np.argwhere(np.triu(terms.term[inputs, None] != terms.term[inputs]))
+    # The odds against a pair are the number of its kind: with no bend, one or two.
+    bends = factors.bent[pairs].sum(axis=1)
+    doubts = np.log(np.bincount(bends)[bends] + 1) + BEND_DOUBT * bends
+    values = factors(x)
+    admitted = sorted({place for fit in fits for place in _admitted(values, pairs, doubts, z, fit)})
+    if not admitted:
         return None
-    columns = factors[:, pairs].prod(axis=-1)
-    deviations = np.sqrt(np.diag(np.atleast_2d(np.cov(columns.T, aweights=weight, bias=True))))
-    return Products(
-        first + pairs, centres[first + pairs], np.diag(1 / np.maximum(deviations, LEAST_DEVIATION))
-    )
+    pairs = pairs[admitted]
+    columns = values[:, pairs].prod(axis=-1)
+    columns -= weight @ columns / weight.sum()
+    deviations = np.maximum(np.sqrt(weight @ columns**2 / weight.sum()), LEAST_DEVIATION)
+    chosen = Factors(inputs[pairs], factors.centres[pairs], factors.bent[pairs])
+    return Products(chosen, np.diag(1 / deviations))
 
 
-def _admitted(factors: Floats, z: Floats, fit: PenalisedFit) -> list[tuple[int, int]]:
-    """One pair at a time, while its Bayes factor passes the odds against it: the number of pairs."""
-    if fit.posterior is None:
+def _admitted(
+    factors: Floats, pairs: NDArray[np.intp], doubts: Floats, z: Floats, fit: PenalisedFit
+) -> list[int]:
+    """Places in `pairs`, taken one at a time while a Bayes factor passes the odds against it."""
+    if fit.posterior is None or not len(pairs):
         return []
     point = fit.point
-    pairs = np.column_stack(np.triu_indices(factors.shape[1], 1))
-    doubt, residuals, squares = np.log(len(pairs) + 1), point.gradient(), factors**2
+    residuals, squares = point.gradient(), factors**2
     expected = np.maximum(point.likelihood.observed - residuals, 0)
     # Every pair is screened by two matrix products, which leave out what the additive terms explain.
     rough = _log_bayes_factors((factors.T * residuals) @ factors, (squares.T * expected) @ squares)
-    pairs = pairs[np.argsort(-rough[*pairs.T], kind="stable")[:SHORTLIST]]
+    shortlist = np.argsort(doubts - rough[*pairs.T], kind="stable")[:SHORTLIST]
 
-    columns = factors[:, pairs].prod(axis=-1)
+    columns = factors[:, pairs[shortlist]].prod(axis=-1)
     curved = point.curvature_times(columns)
     shared = z.T @ curved
     explained = fit.posterior.covariance_times(shared)
@@ -60,16 +73,16 @@ def _admitted(factors: Floats, z: Floats, fit: PenalisedFit) -> list[tuple[int, 
     pull = residuals @ columns - (residuals @ z - fit.coefficients / fit.variance) @ explained
     information = columns.T @ curved - shared.T @ explained
     admitted: list[int] = []
-    for _ in pairs:
-        evidence = _log_bayes_factors(pull, np.maximum(np.diag(information), 0))
+    for _ in shortlist:
+        evidence = _log_bayes_factors(pull, np.maximum(np.diag(information), 0)) - doubts[shortlist]
         evidence[admitted] = -np.inf
         best = int(evidence.argmax())
-        if not evidence[best] > doubt:
+        if not evidence[best] > 0:
             break
         admitted.append(best)
         carried = information[best] / (information[best, best] + PRIOR_DEVIATION**-2)
         pull, information = pull - carried * pull[best], information - np.outer(carried, information[best])
-    return [(first, second) for first, second in pairs[admitted].tolist()]
+    return shortlist[admitted].tolist()
 
 
 def _log_bayes_factors(pull: Floats, information: Floats) -> Floats:

@@ -45,7 +45,7 @@ class ProportionalFit:
         self._fit(terms, x, likelihoods, expected)
         products = None
         if earlier is None:
-            products = find_interactions(x, encoder.width, outcome.weight, self._z, self._fits)
+            products = find_interactions(x, encoder.width, terms, outcome.weight, self._z, self._fits)
         if products is not None:
             self._fit(terms.with_products(products), x, likelihoods, expected)
         self.left_out = _bounded([left_out_risks(fit, self._z) for fit in self._fits], self._offset)
