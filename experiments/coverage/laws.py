@@ -30,7 +30,7 @@ def bent(x: pd.DataFrame) -> Weibulls:
 
 
 def tangled(x: pd.DataFrame) -> Weibulls:
-    """Unlike `bent`, it is no sum of curves and products, so only the network can learn it."""
+    """Unlike `bent`, it is no sum of the curves and products that an anchor can hold."""
     return [(x.eval("0.3 * a + 0.5 * sin(a + b) + 0.7 * (abs(c) - 0.8) * (arm - 0.5)").to_numpy(float), 1.2)]
 
 
