@@ -75,9 +75,10 @@ def nearby(frame, **keywords):
 
 
 def interaction(rows):
+    """Of all three covariates, which no anchor holds."""
     random = np.random.default_rng(0)
-    frame = pd.DataFrame(random.normal(size=(rows, 3)), columns=["a", "b", "c"])
-    return frame.assign(time=random.exponential(np.exp(-frame.a * frame.b)), event=1)
+    frame = pd.DataFrame(random.choice([-1, 1], size=(rows, 3)), columns=["a", "b", "c"])
+    return frame.assign(time=random.exponential(np.exp(-frame.a * frame.b * frame.c)), event=1)
 
 
 def test_with_no_evidence_the_default_search_gives_the_default_fit(tmp_path):
