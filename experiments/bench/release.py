@@ -24,6 +24,8 @@ from experiments.peers.exchange import ROOT, Values, call
 FIRST_RELEASE = "eccd30c"
 GRID = np.linspace(0.1, 2, 20)
 SIGNALS = 5
+# Where the releases are close, three turns cannot tell them apart from the machine's noise.
+MANY_TURNS = 9
 
 
 @dataclass(frozen=True)
@@ -60,6 +62,13 @@ Timer = Callable[[Release], tuple[float, str]]
 """The seconds of one measurement, and the accuracy of its answer."""
 
 
+@dataclass(frozen=True)
+class Work:
+    timer: Timer
+    target: float
+    turns: int = 3
+
+
 def release(bench: Bench) -> Measured:
     with TemporaryDirectory(prefix="qsurv-release-") as scratch:
         sources = {"this release": ROOT, "the first release": _checkout(Path(scratch, "source"))}
@@ -67,17 +76,19 @@ def release(bench: Bench) -> Measured:
         for side in sides:
             side.folder.mkdir()
             frame_of(_cohort(bench.size(3000, 200), 10)).to_csv(side.folder / "cohort.csv", index=False)
-        rows = [_compared(work, *timing, sides, bench.size(3, 1)) for work, timing in _works(bench).items()]
+        rows = [
+            _compared(name, work, sides, bench.size(work.turns, 1)) for name, work in _works(bench).items()
+        ]
     return rows, (
         f"Against commit {FIRST_RELEASE}, on the same dependencies. The releases take turns, and each time "
-        "is the median of three processes. Each has its own defaults, and its own cache where it keeps one. "
+        "is the median of n processes. Each has its own defaults, and its own cache where it keeps one. "
         f"Times are exponential, with {SIGNALS} covariates that matter; the cohort has 3000 rows and 10 "
         f"covariates, and a curve has {len(GRID)} times. Errors are of survival."
     )
 
 
-def _works(bench: Bench) -> dict[str, tuple[Timer, float]]:
-    """Each timer and its target, in an order in which the earlier leave what the later need."""
+def _works(bench: Bench) -> dict[str, Work]:
+    """In an order in which the earlier leave what the later need."""
     fit = ["fit", "cohort.csv", "--time", "time", "--event", "event", "--out", "model"]
     fit += bench.size([], ["--epochs", "1"])
     predict = ["predict", "model", "cohort.csv", "--times", "0.5,1,2", "--out", "curves.csv"]
@@ -112,30 +123,30 @@ def _works(bench: Bench) -> dict[str, tuple[Timer, float]]:
 
     notebook, narrow = fits(table, bench.default, 0), _cohort(bench.size(2000, 200), 1)
     return {
-        "`qsurv fit`, first time": (lambda side: (replace(side, cache=next(fresh)).command(*fit), ""), 0.7),
-        "`qsurv fit`, later times": (lambda side: (later(side, fit), ""), 0.6),
-        "`qsurv predict`": (lambda side: (later(side, predict), ""), 0.55),
-        "A notebook's first `qs.fit`, on a machine that has fitted before": (
-            lambda side: notebook(replace(side, cache="notebook")),
-            0.4,
+        "`qsurv fit`, first time": Work(
+            lambda side: (replace(side, cache=next(fresh)).command(*fit), ""), 0.7, MANY_TURNS
         ),
-        "A repeat fit of 300 rows x 5000 columns": (fits(wide, bench.default, bench.size(2, 1)), 0.5),
-        "One row's curve from a loaded model": (curves(1, bench.size(200, 1)), 0.25),
-        "A repeat fit with the simulation's settings": (
-            fits(narrow, bench.simulation, bench.size(7, 1)),
-            0.7,
+        "`qsurv fit`, later times": Work(lambda side: (later(side, fit), ""), 0.6),
+        "`qsurv predict`": Work(lambda side: (later(side, predict), ""), 0.55, MANY_TURNS),
+        "A notebook's first `qs.fit`, on a machine that has fitted before": Work(
+            lambda side: notebook(replace(side, cache="notebook")), 0.4
         ),
-        "Predicting a million rows": (curves(bench.size(10**6, 1000), 1), 0.5),
+        "A repeat fit of 300 rows x 5000 columns": Work(fits(wide, bench.default, bench.size(2, 1)), 0.5),
+        "One row's curve from a loaded model": Work(curves(1, bench.size(200, 1)), 0.25),
+        "A repeat fit with the simulation's settings": Work(
+            fits(narrow, bench.simulation, bench.size(7, 1)), 0.7, MANY_TURNS
+        ),
+        "Predicting a million rows": Work(curves(bench.size(10**6, 1000), 1), 0.5),
     }
 
 
-def _compared(work: str, timer: Timer, target: float, releases: list[Release], runs: int) -> Row:
-    turns = [[timer(each) for each in releases] for _ in range(runs)]
+def _compared(name: str, work: Work, releases: list[Release], runs: int) -> Row:
+    turns = [[work.timer(each) for each in releases] for _ in range(runs)]
     ours, first = (
         Side(each.name, None, median(seconds for seconds, _ in own), runs, own[0][1])
         for each, own in zip(releases, zip(*turns, strict=True), strict=True)
     )
-    return Row.slower(work, ours, first, target)
+    return Row.slower(name, ours, first, work.target)
 
 
 def _checkout(folder: Path) -> Path:

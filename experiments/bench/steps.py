@@ -33,7 +33,7 @@ def resnet(bench: Bench) -> Measured:
 
 
 def decoding(bench: Bench) -> Measured:
-    images, side, pixels, rounds = bench.size((40, 512, 224, 2), (20, 32, 16, 1))
+    images, side, pixels, rounds = bench.size((40, 512, 224, 6), (20, 32, 16, 1))
     answer = bench.ours("epochs:files_and_arrays", images=images, side=side, pixels=pixels, rounds=rounds)
     rows = []
     for measure, words in {"repeats": "by the clock", "processor": "in processor time"}.items():
