@@ -3,10 +3,12 @@
 JAX's own cache is global state, which a library should leave alone, and it saves only the compiling.
 """
 
+import gc
 import threading
 from collections.abc import Callable, Hashable
 from contextlib import suppress
 from functools import lru_cache, partial
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
@@ -20,6 +22,9 @@ from qsurv_jax._base.precision import users_precision
 
 AXIS = "devices"
 TRACED_SETTINGS = ("jax_enable_x64", "jax_default_prng_impl", "jax_threefry_partitionable")
+MAPS, MAP_LIMIT = Path("/proc/self/maps"), Path("/proc/sys/vm/max_map_count")
+# A fit takes turns among a few programs, and must not load them again at every call.
+WORKING_SET = 16
 
 
 class Signature(NamedTuple):
@@ -78,6 +83,7 @@ def _staged(program: Program) -> Any:
 def _compiled(
     program: Program, signature: Signature, devices: tuple[jax.Device, ...], settings: Hashable
 ) -> jax.stages.Compiled:
+    _make_room()
     entry = cache.entry_for(program, signature, devices, settings)
     if (kept := cache.read(entry)) is not None:
         binary, inputs, outputs = kept
@@ -94,6 +100,24 @@ def _compiled(
         with suppress(ValueError, NotImplementedError, RuntimeError):  # Not every backend can.
             cache.write(entry, serialize_executable.serialize(compiled))
     return compiled
+
+
+def _make_room() -> None:
+    """Forget the loaded programs once half of the memory maps that Linux allows a process are taken.
+
+    Each kernel of a CPU program takes some, so a long search would run out, and XLA then crashes.
+    """
+    if _compiled.cache_info().currsize > WORKING_SET and _share_of_maps_taken() > 0.5:
+        _compiled.cache_clear()
+        _staged.cache_clear()
+        gc.collect()
+
+
+def _share_of_maps_taken() -> float:
+    try:
+        return MAPS.read_bytes().count(b"\n") / int(MAP_LIMIT.read_text())
+    except OSError:  # Not Linux.
+        return 0.0
 
 
 @lru_cache(maxsize=256)

@@ -1,5 +1,6 @@
 """Programs kept on disk give the same answers as fresh ones, and are never used for other work."""
 
+import gc
 import os
 from dataclasses import dataclass
 
@@ -117,3 +118,25 @@ def test_the_entries_unused_the_longest_make_room(folder, monkeypatch):
     cache.read(used)
     cache.write(new, os.urandom(1000))
     assert set(folder.iterdir()) == {used, new}
+
+
+@pytest.mark.skipif(not programs.MAP_LIMIT.exists(), reason="needs Linux, which limits memory maps")
+def test_many_programs_stay_within_the_limit_on_memory_maps(folder, tmp_path, monkeypatch):
+    def maps():
+        return len(programs.MAPS.read_bytes().splitlines())
+
+    def growth():
+        new_process()
+        gc.collect()
+        before, answers = maps(), [np.asarray(drawn(width)) for width in range(2, 12)]
+        return maps() - before, np.hstack(answers)
+
+    monkeypatch.setattr(programs, "WORKING_SET", 1)
+    monkeypatch.setattr(programs, "MAP_LIMIT", tmp_path / "limit")
+    programs.MAP_LIMIT.write_text(f"{10**9}\n")
+    expected = growth()[1]
+    with_room = growth()[0]
+    programs.MAP_LIMIT.write_text(f"{maps()}\n")
+    near_the_limit, answers = growth()
+    assert near_the_limit < with_room / 2
+    assert_array_equal(answers, expected)
