@@ -83,7 +83,8 @@ def _staged(program: Program) -> Any:
 def _compiled(
     program: Program, signature: Signature, devices: tuple[jax.Device, ...], settings: Hashable
 ) -> jax.stages.Compiled:
-    _make_room()
+    with _tracing:
+        _make_room()
     entry = cache.entry_for(program, signature, devices, settings)
     if (kept := cache.read(entry)) is not None:
         binary, inputs, outputs = kept
@@ -91,7 +92,8 @@ def _compiled(
             return serialize_executable.deserialize_and_load(
                 binary, inputs, outputs, devices[0].client, devices
             )
-    lowered = _staged(program).lower(*signature.arguments())
+    with _tracing:
+        lowered = _staged(program).lower(*signature.arguments())
     options = {"xla_backend_optimization_level": program.effort} if devices[0].platform == "cpu" else {}
     _this_thread.borrowed = False
     compiled = lowered.compile(options)
@@ -110,6 +112,7 @@ def _make_room() -> None:
     if _compiled.cache_info().currsize > WORKING_SET and _share_of_maps_taken() > 0.5:
         _compiled.cache_clear()
         _staged.cache_clear()
+        jax.clear_caches()  # Nothing less frees what pmap has compiled.
         gc.collect()
 
 
@@ -144,4 +147,5 @@ def _note_cache_hit(event: str, **_: object) -> None:
 
 
 _this_thread = threading.local()
+_tracing = threading.RLock()  # JAX cannot list its caches while another thread's trace adds one.
 jax.monitoring.register_event_listener(_note_cache_hit)

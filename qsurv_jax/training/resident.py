@@ -35,6 +35,11 @@ def padded_shape(run: Run) -> tuple[int, int]:
     return max(2 ** math.ceil(math.log2(rows)), 2**11), width
 
 
+def _unchanged(arrays: PyTree) -> PyTree:
+    """Named, since pmap would compile a lambda at every fit and keep each copy."""
+    return arrays
+
+
 def advance(grid: list[list[Progress | None]], devices: tuple[jax.Device, ...]) -> Iterator[None]:
     """Train members to their end, yielding after each call.
 
@@ -49,7 +54,7 @@ def advance(grid: list[list[Progress | None]], devices: tuple[jax.Device, ...]) 
         [_stacked([_table(run, 0 if spread else rows, width, rows) for run in own]) for own in runs]
     )
     if not spread and rows * width > math.prod(COMMON_SHAPE):  # Copying it at every call would show.
-        tables = jax.pmap(lambda arrays: arrays, devices=devices)(tables)
+        tables = jax.pmap(_unchanged, devices=devices)(tables)
 
     count, lengths, steps, validation_steps = _loops(members, rows, is_accelerator(devices[0]))
 

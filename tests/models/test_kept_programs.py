@@ -120,23 +120,35 @@ def test_the_entries_unused_the_longest_make_room(folder, monkeypatch):
     assert set(folder.iterdir()) == {used, new}
 
 
+def many_kernels(width, x):
+    for _ in range(4):
+        x = jax.nn.softmax(x @ np.eye(x.shape[-1], width, dtype=np.float32))
+    return x
+
+
 @pytest.mark.skipif(not programs.MAP_LIMIT.exists(), reason="needs Linux, which limits memory maps")
-def test_many_programs_stay_within_the_limit_on_memory_maps(folder, tmp_path, monkeypatch):
+@pytest.mark.parametrize("mapped", [False, True])
+def test_many_programs_stay_within_the_limit_on_memory_maps(folder, tmp_path, monkeypatch, mapped):
+    devices = tuple(jax.local_devices()[:1]) if mapped else ()
+
     def maps():
         return len(programs.MAPS.read_bytes().splitlines())
 
-    def growth():
+    def growth(limit):
+        programs.MAP_LIMIT.write_text(f"{limit}\n")
         new_process()
+        jax.clear_caches()
         gc.collect()
-        before, answers = maps(), [np.asarray(drawn(width)) for width in range(2, 12)]
-        return maps() - before, np.hstack(answers)
+        before = maps()
+        answers = [programs.Program(many_kernels, (width,), 0, devices)(X[None]) for width in range(2, 14)]
+        return maps() - before, np.concatenate(answers, axis=-1)
 
+    # Compiled here and now, since JAX holds on to none that it merely loads.
+    monkeypatch.setattr(cache, "read", lambda entry: None)
     monkeypatch.setattr(programs, "WORKING_SET", 1)
     monkeypatch.setattr(programs, "MAP_LIMIT", tmp_path / "limit")
-    programs.MAP_LIMIT.write_text(f"{10**9}\n")
-    expected = growth()[1]
-    with_room = growth()[0]
-    programs.MAP_LIMIT.write_text(f"{maps()}\n")
-    near_the_limit, answers = growth()
+    growth(limit=1)  # The compiler's own threads take maps the first time.
+    near_the_limit, answers = growth(limit=1)
+    with_room, expected = growth(limit=10**9)
     assert near_the_limit < with_room / 2
     assert_array_equal(answers, expected)
