@@ -18,9 +18,10 @@ class Rules(NamedTuple):
         mends_times: Whether noise in times is removed, completed units and the grids of recurrent events are
             looked for, and a user's method is spared times of zero.
         checks_copies: Whether rows that seem to be copies are cleared by their events or their identifiers.
+        has_blocks: Whether each input, and each group of columns, has a prior variance of its own.
     """
 
-    version: int = 3
+    version: int = 4
     default_preset: str = "default"
     groups_repeated_rows: bool = True
     splits_counts: bool = True
@@ -30,25 +31,23 @@ class Rules(NamedTuple):
     first_image_rules: bool = False
     mends_times: bool = True
     checks_copies: bool = True
+    has_blocks: bool = True
 
 
-EARLIER_RULES = {
-    1: Rules(
-        version=1,
-        default_preset="default-0.1",
-        groups_repeated_rows=False,
-        splits_counts=False,
-        anchors_own_backbone=False,
-        unwraps_nnx=False,
-        probes_code=False,
-        first_image_rules=True,
-        mends_times=False,
-        checks_copies=False,
-    ),
-    2: Rules(
-        version=2, anchors_own_backbone=False, probes_code=False, mends_times=False, checks_copies=False
-    ),
-}
+# Each version is the one after it, less what that one brought.
+_THIRD = Rules(version=3, has_blocks=False)
+_SECOND = _THIRD._replace(
+    version=2, anchors_own_backbone=False, probes_code=False, mends_times=False, checks_copies=False
+)
+_FIRST = _SECOND._replace(
+    version=1,
+    default_preset="default-0.1",
+    groups_repeated_rows=False,
+    splits_counts=False,
+    unwraps_nnx=False,
+    first_image_rules=True,
+)
+EARLIER_RULES = {rules.version: rules for rules in (_FIRST, _SECOND, _THIRD)}
 
 
 def rules_for(version: int | None) -> Rules:

@@ -1,6 +1,6 @@
 """The rows of a fit, as a method sees them before and after its networks are trained."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple, Protocol, Self
 
@@ -42,6 +42,13 @@ class PlainNumber:
         return inputs
 
 
+class ColumnBlock(NamedTuple):
+    """Columns of a matrix whose coefficients share a prior variance, such as the genes of one assay."""
+
+    name: Hashable
+    columns: NDArray[np.intp]
+
+
 class Split(NamedTuple):
     """The rows that one network learns from, and those that choose its epoch."""
 
@@ -69,6 +76,7 @@ class TrainingData:
         heaps: The intervals (start, stop) that hold more events than a smooth hazard can follow.
         has_inputs: Whether the rows have images or other arrays, besides covariates.
         earlier: What the fit continues, if anything.
+        blocks: The groups among the columns of `x`. Any other column is in none.
         whole: For a half-sample, the data that it is half of.
     """
 
@@ -81,6 +89,7 @@ class TrainingData:
     has_inputs: bool = False
     earlier: EarlierFit | None = None
     whole: "TrainingData | None" = None
+    blocks: Sequence[ColumnBlock] = ()
 
     @classmethod
     def of(cls, outcome: Outcome) -> Self:

@@ -40,7 +40,7 @@ from qsurv_jax.training.probes import ProbeRows
 from qsurv_jax.training.settings import Settings
 
 KIND = "model"
-VERSION = 4
+VERSION = 5
 Location = str | os.PathLike[str]
 
 

@@ -29,7 +29,7 @@ from qsurv_jax.training.settings import Settings
 from qsurv_jax.training.step import State
 
 KIND = "checkpoint"
-VERSION = 3
+VERSION = 4
 """The newest that can be read. A checkpoint's version also says which release's defaults its fit follows."""
 HEADER = re.compile(rf"(trial-[^/]+/)?member-[^/]+/epoch-[^/]+/{KIND}\.json")
 EPOCH = re.compile(r"epoch-\d{9}")

@@ -2,7 +2,7 @@
 
 import zlib
 from collections.abc import Generator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import jax
@@ -14,7 +14,7 @@ from qsurv_jax._base.arrays import Mask
 from qsurv_jax.core.blocks import Inputs, Positions
 from qsurv_jax.core.outcome import Outcome
 from qsurv_jax.core.outcome_kinds import OutcomeKind
-from qsurv_jax.core.training_data import Covariate
+from qsurv_jax.core.training_data import ColumnBlock, Covariate
 from qsurv_jax.core.weights import Weighting
 
 
@@ -61,6 +61,7 @@ class Dataset:
         splittable: Whether a row's weight counts subjects who may go to different sides of a split.
         resolution: The spacing of coarse times; 0 for exact times, and None to look for a grid.
         needs: What the method must support, by the names in `Method.supports`.
+        blocks: The groups among the columns of `x`.
     """
 
     x: NDArray[np.float32]
@@ -74,3 +75,11 @@ class Dataset:
     splittable: bool = False
     resolution: float | None = None
     needs: Sequence[str] = ()
+    blocks: Sequence[ColumnBlock] = ()
+
+    def with_features(self, features: NDArray[np.float32]) -> Self:
+        """The dataset with a frozen backbone's features as a block of columns before all others."""
+        count = features.shape[1]
+        moved = [block._replace(columns=block.columns + count) for block in self.blocks]
+        blocks = [ColumnBlock("features", np.arange(count)), *moved]
+        return replace(self, x=np.hstack([features, self.x]), blocks=blocks)

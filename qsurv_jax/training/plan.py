@@ -97,7 +97,7 @@ def plan_fit(request: Request) -> "Plan":
     frozen = None
     if size.frozen and dataset.inputs is not None:
         frozen, features = _frozen_backbone(request, dataset.inputs, preset)
-        dataset = replace(dataset, x=np.hstack([features, dataset.x]))
+        dataset = dataset.with_features(features)
     backbone = None if frozen else request.code.backbone
     network = architecture.build_network(settings, method, backbone, streamed=size.learned_images)
     rows = TrainingRows.of(dataset, origins[times.rows], times.outcome, max_time)
@@ -198,6 +198,7 @@ class Plan:
             has_inputs=self.architecture.row.nesting is not None,
             earlier=earlier,
             whole=None if self.whole is None else self.whole.data(),
+            blocks=request.dataset.blocks if request.rules.has_blocks else (),
         )
 
     def run(self, data: TrainingData, state: AnyState) -> Run:
