@@ -254,9 +254,10 @@ class _HierarchicalPrior:
 
     def __init__(self, terms: Terms, variance_scale: float) -> None:
         self._term = terms.term
-        self._family = terms.is_spline.astype(int)
+        self._family = 2 * terms.block + terms.is_spline
+        self._families = 2 * (terms.block.max(initial=0) + 1)
         family_sizes = np.maximum(self._by_family(None), 1)
-        self._expected = variance_scale * np.array(EXPECTED_VARIANCE) / family_sizes
+        self._expected = variance_scale * np.resize(EXPECTED_VARIANCE, self._families) / family_sizes
         self._global = self._expected
         self._local = np.ones(len(self._family))
 
@@ -273,7 +274,7 @@ class _HierarchicalPrior:
         self._local = (squares / self._global[self._family] + STUDENT_DEGREES) / (degrees + STUDENT_DEGREES)
 
     def _by_family(self, values: ArrayLike | None) -> Floats:
-        return np.asarray(np.bincount(self._family, values, len(EXPECTED_VARIANCE)), float)
+        return np.asarray(np.bincount(self._family, values, self._families), float)
 
 
 class Posterior(ABC):

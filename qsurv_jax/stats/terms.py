@@ -6,6 +6,7 @@ the coefficients, they define each cause's fitted function. They run in NumPy or
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from itertools import compress
 from statistics import NormalDist
 from types import ModuleType
 from typing import NamedTuple, Self
@@ -15,7 +16,7 @@ import scipy
 from numpy.typing import NDArray
 
 from qsurv_jax._base.arrays import Floats, Indices, Mask, Values
-from qsurv_jax.core.training_data import Covariate
+from qsurv_jax.core.training_data import ColumnBlock, Covariate
 from qsurv_jax.stats.splines import natural_spline, soft_clip
 
 GRID_LEVELS = np.array([NormalDist().cdf(score) for score in np.linspace(-3.2, 3.2, 65)])
@@ -23,7 +24,7 @@ GRID_LEVELS = np.array([NormalDist().cdf(score) for score in np.linspace(-3.2, 3
 KNOT_LEVELS = np.linspace(0.02, 0.98, 9)
 SPLINE_COLUMNS = 4
 MAX_SMOOTH_TERMS = 100
-"""Tables with more numeric covariates get linear terms alone: they have too few rows for so many splines."""
+"""A table has too few rows for more splines, so its widest blocks get linear terms alone."""
 MAX_FACTOR = 3.0
 """Bounds each factor of a product, which would otherwise grow with the square of an outlier."""
 HALF_NORMAL_MEAN = 0.8
@@ -111,6 +112,7 @@ class Terms:
         smooths: For each numeric covariate, its untransformed value and then its spline's basis.
         term: For each column, the index of its term.
         is_spline: For each term, whether it is a spline.
+        block: For each term, the number of its block, counted from 1; or 0 if it is in none.
         interactions: Any products, each of which is a linear term.
 
     References:
@@ -120,11 +122,18 @@ class Terms:
     smooths: tuple[SmoothTerm, ...]
     term: Indices
     is_spline: Mask
+    block: Indices
     interactions: Interactions | None = None
 
     @classmethod
     def fit(
-        cls, covariates: Sequence[Covariate], x: NDArray[np.float32], weight: Floats, *, splines: bool = True
+        cls,
+        covariates: Sequence[Covariate],
+        x: NDArray[np.float32],
+        weight: Floats,
+        *,
+        splines: bool = True,
+        blocks: Sequence[ColumnBlock] = (),
     ) -> Self:
         """Lay out the terms, and place the splines' knots at quantiles of the training rows.
 
@@ -133,6 +142,7 @@ class Terms:
             x: The training rows' inputs.
             weight: Their weights.
             splines: If False, the columns are the inputs alone.
+            blocks: The groups among the columns of `x`. A covariate's columns are in one, or in none.
 
         Returns:
             The terms, with no interactions.
@@ -148,26 +158,51 @@ class Terms:
                 term += [linear_terms] * covariate.width
             linear_terms = term[-1] + 1 if term else 0
 
+        block_of_input = np.zeros(x.shape[1], np.intp)
+        for number, each in enumerate(blocks, 1):
+            block_of_input[each.columns] = number
+
         smooths = []
-        if splines and len(numeric) <= MAX_SMOOTH_TERMS:
-            candidates = (_smooth_term(index, covariate, x, weight) for index, covariate in numeric.items())
+        if splines:
+            chosen = compress(numeric.items(), within_limit(block_of_input[list(numeric)], MAX_SMOOTH_TERMS))
+            candidates = (_smooth_term(index, covariate, x, weight) for index, covariate in chosen)
             smooths = [smooth for smooth in candidates if smooth is not None]
         for spline_term, smooth in enumerate(smooths, linear_terms):
             term += [term[smooth.input]] + [spline_term] * (smooth.values.shape[1] - 1)
         is_spline = np.arange(linear_terms + len(smooths)) >= linear_terms
-        return cls(tuple(smooths), np.array(term, np.intp), is_spline)
+        block = np.zeros(len(is_spline), np.intp)
+        block[term[: x.shape[1]]] = block_of_input
+        block[linear_terms:] = block_of_input[[smooth.input for smooth in smooths]]
+        return cls(tuple(smooths), np.array(term, np.intp), is_spline, block)
 
     def with_interactions(self, interactions: Interactions) -> Self:
-        """These terms, and one more linear term for each product."""
+        """These terms, and one more linear term for each product. Products are in no block."""
         count = len(interactions.values)
         term = np.append(self.term, len(self.is_spline) + np.arange(count))
         is_spline = np.append(self.is_spline, [False] * count)
-        return replace(self, term=term, is_spline=is_spline, interactions=interactions)
+        block = np.append(self.block, [0] * count)
+        return replace(self, term=term, is_spline=is_spline, block=block, interactions=interactions)
 
     def __call__(self, x: NDArray[np.floating]) -> Floats:
         """The design matrix of these rows of inputs."""
         bases = (basis(x) for basis in (*self.smooths, self.interactions) if basis is not None)
         return np.hstack([x, *bases], dtype=np.float64)
+
+
+def within_limit(block: Indices, limit: int) -> Mask:
+    """Which columns to take, if at most `limit` may be taken and no block may be divided.
+
+    Args:
+        block: The number of each column's block, or 0 if it is in none.
+        limit: The most columns to take.
+
+    Returns:
+        True for those in no block and then for the narrowest blocks, as far as the limit allows. Blocks of
+        one width are all taken or all left, so that their order does not matter.
+    """
+    width = np.where(block > 0, np.bincount(block)[block], 0)
+    no_wider = np.searchsorted(np.sort(width), width, side="right")
+    return no_wider <= limit
 
 
 def _smooth_term(

@@ -26,7 +26,7 @@ from numpy.typing import NDArray
 from qsurv_jax._base.arrays import Floats, Indices, quasi_uniform
 from qsurv_jax.core.outcome import Outcome, reweighted
 from qsurv_jax.core.time_transform import TimeTransform
-from qsurv_jax.core.training_data import Covariate, Split, TrainingData
+from qsurv_jax.core.training_data import ColumnBlock, Covariate, Split, TrainingData
 from qsurv_jax.methods.anchor.baseline import MAX_LOG_HAZARD, LogBaseline, TimeGrid, fit_baseline
 from qsurv_jax.methods.anchor.cosine_basis import to_series
 from qsurv_jax.methods.anchor.model import Anchor
@@ -104,7 +104,7 @@ class AnchorFit:
 
         covariates = data.covariates if x.shape[1] else None
         offset = None if earlier is None else earlier.anchor
-        proportional, exact = _fit_imputing(covariates, x, self._outcome, causes, offset)
+        proportional, exact = _fit_imputing(covariates, x, self._outcome, causes, offset, data.blocks)
         self._exact = _with_ties_spread(exact)
 
         baseline = self._fit_baseline(self._exact, proportional.leave_one_out[..., None])
@@ -113,7 +113,8 @@ class AnchorFit:
 
         self.anchor = proportional.anchor
         if earlier is None and proportional.leave_one_out.any():
-            self.anchor = _with_time_varying(proportional, x, self._outcome.weight, self._likelihoods)
+            weight = self._outcome.weight
+            self.anchor = _with_time_varying(proportional, x, weight, self._likelihoods, data.blocks)
 
         # The anchor's series for `rows`, had its proportional part not seen each row, or that row's fold.
         self._leave_one_out: Floats = self.anchor.series_given(proportional.leave_one_out, x)
@@ -217,13 +218,14 @@ def _fit_imputing(
     outcome: Outcome,
     causes: int,
     earlier: Anchor | None,
+    blocks: Sequence[ColumnBlock],
 ) -> tuple[ProportionalFit, Outcome]:
     """The proportional part, and the exact times that it was fitted to, which for intervals are imputed."""
     if covariates is None:
         return ProportionalFit.zero(x, causes), impute_times(outcome, causes, None)
 
     def fitted_to(exact: Outcome) -> ProportionalFit:
-        return fit_proportional(covariates, x, exact, causes, earlier)
+        return fit_proportional(covariates, x, exact, causes, earlier, blocks)
 
     exact = impute_times(outcome, causes, lambda imputed: fitted_to(imputed).leave_one_out)
     return fitted_to(exact), exact
@@ -263,11 +265,12 @@ def _with_time_varying(
     x: NDArray[np.float32],
     weight: Floats,
     likelihoods: Sequence[BinnedLikelihood],
+    blocks: Sequence[ColumnBlock],
 ) -> Anchor:
     """The proportional anchor, with whatever changes over time each cause's likelihood supports."""
     centres = weight @ x / weight.sum()
     by_cause = [
-        fit_time_varying(np.column_stack([risk, x - centres]), likelihood)
+        fit_time_varying(np.column_stack([risk, x - centres]), likelihood, blocks)
         for risk, likelihood in zip(proportional.leave_one_out.T, likelihoods, strict=True)
     ]
     series = to_series(np.stack(by_cause, axis=1))

@@ -19,18 +19,18 @@ from numpy.typing import NDArray
 
 from qsurv_jax._base.arrays import Floats, Indices, Mask
 from qsurv_jax.core.outcome import Outcome
-from qsurv_jax.core.training_data import Covariate
+from qsurv_jax.core.training_data import ColumnBlock, Covariate
 from qsurv_jax.methods.anchor.model import MAX_LOG_RISK, Anchor
 from qsurv_jax.stats.cox import CoxFit, EmpiricalBayes, fit_cox
 from qsurv_jax.stats.exact_cox import CauseFit
 from qsurv_jax.stats.laplace import log_bayes_factors
-from qsurv_jax.stats.terms import InteractionFactors, Interactions, Terms
+from qsurv_jax.stats.terms import InteractionFactors, Interactions, Terms, within_limit
 
 COHORT_VARIANCE_RATIO = 0.1
 """The prior variance of the difference between two cohorts' effects, as a fraction of the effects' own."""
 
 MAX_SEARCHED_INPUTS = 200
-"""Wider tables are not searched for interactions: they have too many pairs for their rows."""
+"""More inputs have too many pairs for their rows, so the widest blocks are not searched for interactions."""
 PRODUCT_VARIANCE = 0.4**2
 """The prior variance of the coefficient of a product that has an effect."""
 LOG_ODDS_PER_ABSOLUTE_FACTOR = 0.5
@@ -74,6 +74,7 @@ def fit_proportional(
     outcome: Outcome,
     causes: int,
     earlier: Anchor | None = None,
+    blocks: Sequence[ColumnBlock] = (),
 ) -> ProportionalFit:
     """Fit the proportional part of each cause's hazard.
 
@@ -83,6 +84,7 @@ def fit_proportional(
         outcome: Exact times, with positive weights on the scale of a likelihood.
         causes: The number of competing causes.
         earlier: An anchor from other rows. It is the offset, and only its slopes and level are corrected.
+        blocks: The groups among the columns of `x`, each of which has prior variances of its own.
 
     Returns:
         The fit, with its leave-one-out predictions.
@@ -94,7 +96,7 @@ def fit_proportional(
         penalty = EmpiricalBayes(terms, variance_scale)
         return fit_cox(terms(x), outcome, causes=causes, penalty=penalty, ties="efron", offset=offset)
 
-    terms = Terms.fit(covariates, x, outcome.weight, splines=earlier is None)
+    terms = Terms.fit(covariates, x, outcome.weight, splines=earlier is None, blocks=blocks)
     cox = fit(terms)
     if earlier is None:
         interactions = _find_interactions(x, sum(each.width for each in covariates), terms, cox)
@@ -129,19 +131,23 @@ def _find_interactions(x: NDArray[np.float32], width: int, terms: Terms, cox: Co
     A factor is one of the last `width` inputs less its mean, or a numeric covariate's absolute deviation from
     its mean. The two factors of a product come from different terms.
     """
-    if not 2 <= width <= MAX_SEARCHED_INPUTS:
+    searched = np.arange(x.shape[1] - width, x.shape[1])
+    searched = searched[within_limit(terms.block[terms.term[searched]], MAX_SEARCHED_INPUTS)]
+    if len(searched) < 2:
         return None
     weight = cox.outcome.weight
-    inputs = np.array([*range(x.shape[1] - width, x.shape[1]), *(smooth.input for smooth in terms.smooths)])
+    inputs = np.array([*searched, *(smooth.input for smooth in terms.smooths if smooth.input in searched)])
     centres = weight @ x[:, inputs] / weight.sum()
-    absolute = np.arange(len(inputs)) >= width
+    absolute = np.arange(len(inputs)) >= len(searched)
     factors = InteractionFactors(inputs, centres, absolute)(x)
     pairs = np.argwhere(np.triu(terms.term[inputs, None] != terms.term[inputs]))
 
-    # A pair's kind is its number of absolute factors. To allow for multiplicity, the odds against a pair grow
-    # with the number of its kind.
-    kind = absolute[pairs].sum(axis=1)
-    log_odds_against = np.log(np.bincount(kind)[kind] + 1) + LOG_ODDS_PER_ABSOLUTE_FACTOR * kind
+    # A pair's kind is how many of its factors are absolute, and how many are in blocks. To allow for
+    # multiplicity, the odds against a pair grow with the number of its kind.
+    absolute_factors = absolute[pairs].sum(axis=1)
+    block_factors = np.count_nonzero(terms.block[terms.term[inputs]][pairs], axis=1)
+    kind = 3 * block_factors + absolute_factors
+    log_odds_against = np.log(np.bincount(kind)[kind] + 1) + LOG_ODDS_PER_ABSOLUTE_FACTOR * absolute_factors
     selected: set[int] = set()
     for fit in cox.by_cause:
         selected.update(_select_forward(factors, pairs, log_odds_against, cox.z, fit))

@@ -9,6 +9,7 @@ References:
     Rasmussen and Williams (2006), Gaussian Processes for Machine Learning, chapters 4 and 5.
 """
 
+from collections.abc import Sequence
 from functools import cache
 from typing import NamedTuple, Self
 
@@ -16,6 +17,7 @@ import numpy as np
 
 from qsurv_jax._base.arrays import Floats, Indices, Mask
 from qsurv_jax.core.outcome import Outcome
+from qsurv_jax.core.training_data import ColumnBlock
 from qsurv_jax.methods.anchor.baseline import MAX_LOG_HAZARD, TimeGrid
 from qsurv_jax.methods.anchor.cosine_basis import TERMS, cosine_basis, midpoints
 from qsurv_jax.stats.laplace import model_weights, normal_posterior
@@ -87,7 +89,9 @@ class BinnedLikelihood(NamedTuple):
         return expected / np.maximum(expected.sum(axis=0), 1e-300)
 
 
-def fit_time_varying(candidates: Floats, likelihood: BinnedLikelihood) -> Floats:
+def fit_time_varying(
+    candidates: Floats, likelihood: BinnedLikelihood, blocks: Sequence[ColumnBlock] = ()
+) -> Floats:
     """Fit the changes in the candidates' coefficients by greedy coordinate ascent.
 
     Each step expands the log-likelihood to second order in each candidate's change, and moves the one
@@ -98,11 +102,13 @@ def fit_time_varying(candidates: Floats, likelihood: BinnedLikelihood) -> Floats
         candidates: Centred columns, (rows, candidates). The first is the proportional part, which starts with
             a coefficient of one. The rest are the inputs, which start with zero.
         likelihood: The rows' likelihood.
+        blocks: The groups among the inputs.
 
     Returns:
         What to add to each coefficient in each bin, as (candidates, `TERMS`). Most rows of it are zero.
     """
     count = candidates.shape[1]
+    odds = _odds_against_change(count - 1, blocks)
     events = likelihood.events()
     squares = candidates**2
     failed = likelihood.observed > 0
@@ -118,8 +124,8 @@ def fit_time_varying(candidates: Floats, likelihood: BinnedLikelihood) -> Floats
         information = events * np.maximum(squares.T @ probabilities - means**2, 0)
         score = event_sums.T - events * means + information * changes
 
-        tried = np.union1d(_shortlist(score, information), np.flatnonzero(changes.any(axis=1)))
-        targets = np.array([_posterior_mean(score[each], information[each], each, count) for each in tried])
+        tried = np.union1d(_shortlist(score, information, odds), np.flatnonzero(changes.any(axis=1)))
+        targets = np.array([_posterior_mean(score[each], information[each], each, odds) for each in tried])
         steps = targets - changes[tried]
         gains = np.sum(information[tried] * steps**2, axis=1) / 2
         if gains.max() < MIN_GAIN:
@@ -133,30 +139,41 @@ def fit_time_varying(candidates: Floats, likelihood: BinnedLikelihood) -> Floats
     return changes
 
 
-def _shortlist(score: Floats, information: Floats) -> list[int]:
+def _odds_against_change(inputs: int, blocks: Sequence[ColumnBlock]) -> Floats:
+    """The prior odds against any change in each candidate's coefficient.
+
+    They are even for the proportional part, and for an input they are the number of inputs. A block counts as
+    one input, whose chance its columns share, so that many genes do not hide a change in age's effect.
+    """
+    sharing = np.ones(inputs)
+    for block in blocks:
+        sharing[block.columns] = len(block.columns)
+    return np.append(1, sharing * np.sum(1 / sharing))
+
+
+def _shortlist(score: Floats, information: Floats, odds: Floats) -> list[int]:
     """The proportional part, and by score statistic the best two for a trend and the best for any change."""
     basis = cosine_basis(midpoints(), np)[1 : SCREENED_TERMS + 1].T
     statistics = (score @ basis) ** 2 / np.maximum(information @ basis**2, 1)
-    by_trend = np.argsort(-statistics[:, 0])
-    by_any_change = np.argsort(-statistics.sum(axis=1))
+    # A score statistic is about twice a log Bayes factor, so this ranks the inputs by their posterior odds.
+    handicap = 2 * np.log(np.maximum(odds / odds[1:].min(initial=np.inf), 1))
+    by_trend = np.argsort(handicap - statistics[:, 0])
+    by_any_change = np.argsort(handicap - statistics.sum(axis=1))
     return [0, *by_trend[:2], by_any_change[0]]
 
 
-def _posterior_mean(score: Floats, information: Floats, candidate: int, count: int) -> Floats:
-    """The posterior mean of the change in one of `count` candidates' coefficients, averaged over priors.
+def _posterior_mean(score: Floats, information: Floats, candidate: int, odds: Floats) -> Floats:
+    """The posterior mean of the change in one candidate's coefficient, averaged over priors.
 
-    The prior odds against any change are even for the proportional part, and for an input they are the number
-    of inputs. The priors that allow a change are equally likely.
+    `odds` has each candidate's prior odds against any change. The priors that allow one are equally likely.
     """
     covariances = _prior_covariances()
     means, log_bayes_factors = normal_posterior(score, information, covariances)
-    odds_against_change = 1
     if candidate > 0:
-        odds_against_change = count - 1
         # An input's constant coefficient belongs to the proportional part, whose penalty chose it.
         means[0] = 0
     log_prior_odds = np.zeros(len(covariances))
-    log_prior_odds[0] = np.log(odds_against_change * (len(covariances) - 1))
+    log_prior_odds[0] = np.log(odds[candidate] * (len(covariances) - 1))
     return model_weights(log_bayes_factors, log_prior_odds) @ means
 
 
