@@ -6,6 +6,7 @@ from typing import Any, cast
 from qsurv_jax._base.diagnostics import Diagnostic, collect
 from qsurv_jax._base.errors import InputError, first_few
 from qsurv_jax.core.method import Method
+from qsurv_jax.io.encoding.blocks import choose_blocks
 from qsurv_jax.io.encoding.codes import codes_of, parse_missing, with_value_codes
 from qsurv_jax.io.encoding.cohort import Cohort, as_frame, outcome_columns
 from qsurv_jax.io.encoding.encoder import Encoder
@@ -13,7 +14,7 @@ from qsurv_jax.io.encoding.keywords import as_list
 from qsurv_jax.io.encoding.selection import NoMatchError, chosen_rows
 from qsurv_jax.io.inputs.choice import image_differences, keywords_of
 from qsurv_jax.io.inputs.keywords import reader_of
-from qsurv_jax.io.tables.cells import fold
+from qsurv_jax.io.tables.cells import find_columns, fold
 from qsurv_jax.methods import Anchored
 from qsurv_jax.models.keywords import KEYWORDS, FitCall
 from qsurv_jax.models.model import Model
@@ -111,12 +112,23 @@ def unused_in_continuing(call: FitCall, model: Model) -> dict[str, Diagnostic]:
     numbers = [repr(each.name) for each in columns if each.kind == "numeric" and fold(each.name) in named]
     if numbers:
         reasons["categorical"] = f"the model in `init` reads {first_few(numbers)} as numbers"
+    if call.get("blocks") is not None and not _has_same_blocks(call, model):
+        reasons["blocks"] = "the blocks are those of the model in `init`"
     if "frozen" in given and not call["frozen"] and model.fitted.frozen is not None:
         reasons["frozen"] = "the model in `init` was fitted on a frozen backbone's features"
     inherits_settings = _inherited_settings(call["method"], model).keys() > set(BACKBONE_SETTINGS)
     if "preset" in given and inherits_settings and call["preset"] not in _nearest_presets(model):
         reasons["preset"] = "the settings are those of the model in `init`"
     return {name: unused_keyword(name, reason) for name, reason in reasons.items()}
+
+
+def _has_same_blocks(call: FitCall, model: Model) -> bool:
+    """Whether the call's `blocks` groups the model's covariates as the model does."""
+    frame = as_frame(call["frame"])
+    columns = model.schema.encoder.columns
+    names = find_columns(frame, model.features)
+    block_of = choose_blocks(frame, names, call["blocks"])
+    return [block_of.get(name, "") for name in names] == [column.block for column in columns]
 
 
 def _nearest_presets(model: Model) -> list[str]:

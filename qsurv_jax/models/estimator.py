@@ -21,7 +21,7 @@ from qsurv_jax._base.errors import InputError
 from qsurv_jax.core.outcome import Outcome
 from qsurv_jax.io.encoding.codes import BINARY_CODES, is_cnsr, name_words, suggests_no_event, value_key
 from qsurv_jax.io.encoding.cohort import as_frame
-from qsurv_jax.io.encoding.keywords import Labels
+from qsurv_jax.io.encoding.keywords import Blocks, Labels
 from qsurv_jax.io.encoding.outcomes import OutcomeColumns
 from qsurv_jax.io.tables import cells
 from qsurv_jax.models.fit import fit
@@ -91,8 +91,8 @@ class SurvivalEstimator(SettingParameters, BaseEstimator):
     structured array: the event indicator and the time, under any names.
 
     Args:
-        method, preset, categorical, missing, take_bounds, progress: As in `fit`. An array's columns are
-            named `x0`, `x1`, ...
+        method, preset, categorical, blocks, missing, take_bounds, progress: As in `fit`. An array's columns
+            are named `x0`, `x1`, ...
         random_state: An integer is `fit`'s `seed`; None or a `RandomState` draws one.
         hidden, epochs, ensemble, ...: Any of `Settings`. Those left as `"preset"` follow the preset.
 
@@ -110,6 +110,7 @@ class SurvivalEstimator(SettingParameters, BaseEstimator):
     method: str = "qsurv"
     preset: str = "default"
     categorical: Labels = ()
+    blocks: Blocks = None
     missing: Labels | Mapping[Any, Labels] | None = None
     take_bounds: bool = False
     random_state: int | np.random.RandomState | None = 0

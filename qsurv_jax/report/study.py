@@ -347,6 +347,7 @@ def cox_keywords(model: Predictor, training: pd.DataFrame) -> dict[str, Any]:
     keywords = {
         "features": model.features,
         "categorical": [covariate.name for covariate in covariates if covariate.kind == "categorical"],
+        "blocks": model.schema.encoder.groups,
         "take_bounds": any(covariate.take_bounds for covariate in covariates),
         **vars(columns.applicable_to(training)),
         "where": None,  # The rows have been chosen.

@@ -25,7 +25,7 @@ from qsurv_jax.core.weights import Weighting, meaning
 from qsurv_jax.io.encoding import checks
 from qsurv_jax.io.encoding.codes import with_value_codes
 from qsurv_jax.io.encoding.encoder import Encoder
-from qsurv_jax.io.encoding.keywords import TableCall, as_list
+from qsurv_jax.io.encoding.keywords import Blocks, TableCall, as_list
 from qsurv_jax.io.encoding.outcomes import OutcomeColumns
 from qsurv_jax.io.encoding.selection import chosen_rows
 from qsurv_jax.io.encoding.tails import diagnose_times
@@ -149,6 +149,7 @@ class Cohort:
             scaling=scaling,
             missing=self.columns.missing,
             take_bounds=bool(self.keywords.get("take_bounds")),
+            blocks=self._blocks() if covariates else False,
         )
         return replace(encoder, repeats=str(self.row_diagnostic or ""))
 
@@ -197,9 +198,21 @@ class Cohort:
             "categorical": as_list(self.keywords.get("categorical", ())),
             "take_bounds": bool(self.keywords.get("take_bounds")),
         }
+        if self.keywords.get("blocks") is not None:
+            keywords["blocks"] = self.keywords["blocks"]
         if self.columns.weight is not None and self.weighting == "sampling":
             keywords["weighting"] = "sampling"  # A part's weights could all be whole, and pass for counts.
         return keywords
+
+    def _blocks(self) -> Blocks:
+        """The keyword `blocks`, unless the fit resumes the checkpoints of a release that had none."""
+        blocks = self.keywords.get("blocks")
+        if _rules(self.keywords.get("checkpoint")).has_blocks:
+            return blocks
+        if blocks:
+            finding = "`blocks` is not used, because the checkpoints were begun by a release that had none."
+            Diagnostic("unused-block", finding, "To use it, start again in an empty folder.").warn()
+        return False
 
     def _columns_with_roles(self) -> list[Hashable]:
         """The columns of the outcome, the inputs and the identifier, and any that `where` made constant."""

@@ -55,6 +55,7 @@ class Column:
         range: The range of the numbers, if it was recorded.
         leak: The text of the diagnostic, if the column seemed to give the outcome away.
         order: The categories in the column's own order, if it is a pandas Categorical that has another.
+        block: The name of the block that the column is in, or "".
     """
 
     name: Hashable
@@ -72,6 +73,7 @@ class Column:
     range: Range | None = None
     leak: str = ""
     order: tuple[str, ...] = ()
+    block: str = ""
 
     @property
     def levels(self) -> tuple[str, ...]:
@@ -111,6 +113,8 @@ class Column:
             steps.append(f"{first_few(self.codes)} read as missing")
         if self.missing:
             steps.append(if_missing)
+        if self.block:
+            steps.append(f"in the block {self.block!r}")
         return "; ".join(steps)
 
     @property

@@ -7,14 +7,14 @@ Each covariate becomes adjacent columns of the matrix, called its inputs:
     either kind   one more indicator, of a missing value, if any training row lacked one
 
 `covariates` decides which kind a column is, and `scaling` has the formulas. A table may have thousands of
-numeric columns, so those are handled a block at a time, as a matrix with one row for each column.
+numeric columns, so those are handled a chunk at a time, as a matrix with one row for each column.
 """
 
 from collections import defaultdict
 from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, NamedTuple, Self
+from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
@@ -31,18 +31,24 @@ from qsurv_jax._base.errors import (
     first_few,
 )
 from qsurv_jax.core.outcome import Outcome
+from qsurv_jax.io.encoding.blocks import BlockDiagnostics, block_summaries, choose_blocks
 from qsurv_jax.io.encoding.codes import MissingCodes, codes_of, with_value_codes
 from qsurv_jax.io.encoding.covariates import Column, FittedColumn, fit_column, fit_numeric_column
-from qsurv_jax.io.encoding.keywords import as_list
+from qsurv_jax.io.encoding.keywords import Blocks, as_list
 from qsurv_jax.io.encoding.scaling import Power, fit_power, fit_range, moments, standardise
 from qsurv_jax.io.encoding.screening import Screen
 from qsurv_jax.io.tables.cells import find_columns, from_plain, refuse, rows_at, to_plain
 from qsurv_jax.stats.splines import soft_clip
 from qsurv_jax.training.settings import CHOICES
 
+if TYPE_CHECKING:
+    from qsurv_jax.core.training_data import ColumnBlock
+
 VERSION = 1
-VALUES_PER_BLOCK = 2**20
-MAX_COLUMNS_PER_BLOCK = 128
+VALUES_PER_CHUNK = 2**20
+MAX_COLUMNS_PER_CHUNK = 128
+MAX_FAR_FRACTION = 0.02
+"""A row may be out of range in this fraction of a block's columns, if their scaling tames outliers."""
 
 
 @dataclass(frozen=True)
@@ -73,6 +79,7 @@ class Encoder:
         scaling: str = "standard",
         missing: MissingCodes = (),
         take_bounds: bool = False,
+        blocks: Blocks = False,
     ) -> Self:
         """Learn the encoding from training rows, with a `DataWarning` for each dropped or suspect column.
 
@@ -84,6 +91,7 @@ class Encoder:
             scaling: "standard"; "power" to tame skew and outliers with a Yeo-Johnson transform; or "none".
             missing: The codes for a missing value.
             take_bounds: Whether to read ">89" as 89.
+            blocks: The groups among the features, as in `fit`.
 
         Returns:
             The encoder, which does not depend on the order of the rows.
@@ -98,22 +106,35 @@ class Encoder:
         if outcome is not None and len(outcome) != len(frame):
             raise InputError(f"The table has {len(frame)} rows, but the outcome has {len(outcome)}.")
 
+        block_of = choose_blocks(frame, names, blocks)
+        diagnostics = BlockDiagnostics()
+
         def fit_one(name: Hashable, numbers: Floats | None) -> FittedColumn:
             stored_name = from_plain(to_plain(name))
             codes = codes_of(missing, name)
-            if numbers is not None and not (codes or take_bounds or name in declared):
-                return fit_numeric_column(stored_name, numbers)
-            return fit_column(
-                stored_name, frame[name], categorical=name in declared, codes=codes, take_bounds=take_bounds
-            )
+            block = block_of.get(name, "")
+            is_declared = name in declared
+            if numbers is not None and not (codes or take_bounds or is_declared):
+                column, values = fit_numeric_column(stored_name, numbers)
+            else:
+                with diagnostics.of(stored_name, block):
+                    column, values = fit_column(
+                        stored_name,
+                        frame[name],
+                        categorical=is_declared,
+                        codes=codes,
+                        take_bounds=take_bounds,
+                    )
+            return FittedColumn(replace(column, block=block) if block else column, values)
 
         native = _NativeNumbers(frame)
         screen = Screen(outcome, len(frame))
         offered = []
-        for block in _blocks(len(names), len(frame)):
-            numbers = native.among(names[block])
-            fitted = [fit_one(name, numbers.get(name)) for name in names[block]]
-            offered += screen.screened(_with_scales(fitted, scaling))
+        for chunk in _chunks(len(names), len(frame)):
+            numbers = native.among(names[chunk])
+            fitted = [fit_one(name, numbers.get(name)) for name in names[chunk]]
+            offered += screen.screened(_with_scales(fitted, scaling), diagnostics)
+        diagnostics.warn()
         return cls(tuple(offered))
 
     def transform(self, frame: pd.DataFrame) -> NDArray[np.float32]:
@@ -123,22 +144,18 @@ class Encoder:
         names = find_columns(frame, self.features)
         check_limit("encoded values", len(frame) * self.width, "The table", "Use fewer rows or categories.")
         x = np.zeros((len(frame), self.width), dtype=np.float32)
+        diagnostics = BlockDiagnostics()
         for column, name, start in zip(self.columns, names, self._starts, strict=True):
             if column.kind == "categorical":
-                column.one_hot(frame[name], x[:, start : start + column.width])
+                with diagnostics.of(column.name, column.block):
+                    column.one_hot(frame[name], x[:, start : start + column.width])
 
         native = _NativeNumbers(frame)
-        out_of_range = []
-        for block in _blocks(len(self._numeric), len(frame)):
-            out_of_range += self._encode_numbers(frame, names, native, block, x)
-        if out_of_range:
-            Diagnostic(
-                "out-of-range",
-                f"Some values lie far outside the training range: {first_few(out_of_range, most=3)}. "
-                "Predictions there are extrapolations.",
-                "Check the unit, and for codes that mean a missing value.",
-                RangeWarning,
-            ).warn()
+        far: dict[int, Mask] = {}
+        for chunk in _chunks(len(self._numeric), len(frame)):
+            far |= self._encode_numbers(frame, names, native, chunk, x, diagnostics)
+        diagnostics.warn()
+        self._warn_if_out_of_range(frame, names, far)
         return x
 
     @cached_property
@@ -156,6 +173,25 @@ class Encoder:
         """The number of inputs."""
         return sum(column.width for column in self.offered)
 
+    @cached_property
+    def groups(self) -> dict[str, tuple[Hashable, ...]]:
+        """The names of the `columns` in each block."""
+        return {
+            block: tuple(self.features[position] for position in positions)
+            for block, positions in self._block_positions.items()
+        }
+
+    @cached_property
+    def blocks(self) -> tuple["ColumnBlock", ...]:
+        """The inputs of each block, as columns of the matrix that `transform` gives."""
+        from qsurv_jax.core.training_data import ColumnBlock  # It loads JAX, which is slow.
+
+        column_of_input = np.repeat(np.arange(len(self.columns)), [column.width for column in self.columns])
+        return tuple(
+            ColumnBlock(block, np.flatnonzero(np.isin(column_of_input, positions)))
+            for block, positions in self._block_positions.items()
+        )
+
     @property
     def row_diagnostic(self) -> Diagnostic | None:
         """The recorded `repeats`, if any. Only its text is stored, so the finding includes the advice."""
@@ -166,6 +202,12 @@ class Encoder:
         index = pd.Index([column.name for column in self.offered], name="column", tupleize_cols=False)
         rows = [(column.kind, column.missing, column.action) for column in self.offered]
         return pd.DataFrame(rows, index=index, columns=["type", "missing", "action"])
+
+    def summary(self) -> list[str]:
+        """`describe` as text, in which a sentence stands for each block."""
+        ungrouped = self.describe().loc[[not column.block for column in self.offered]]
+        table = [ungrouped.reset_index().to_string(index=False)] if len(ungrouped) else []
+        return table + block_summaries(self.offered)
 
     def to_json(self) -> dict[str, Any]:
         """Plain data for `json.dumps`, from which `from_json` makes an equal encoder."""
@@ -187,11 +229,12 @@ class Encoder:
         frame: pd.DataFrame,
         names: list[Hashable],
         native: "_NativeNumbers",
-        block: slice,
+        chunk: slice,
         x: NDArray[np.float32],
-    ) -> list[str]:
-        """Write a block of the numeric columns into `x`. Returns a phrase for each that is out of range."""
-        positions = self._numeric[block]
+        diagnostics: BlockDiagnostics,
+    ) -> dict[int, Mask]:
+        """Write a chunk of the numeric columns into `x`. Returns each one's rows that are out of range."""
+        positions = self._numeric[chunk]
         columns = {names[position]: self.columns[position] for position in positions}
         numbers = native.among([name for name, column in columns.items() if not column.codes])
         values = np.stack(
@@ -200,32 +243,63 @@ class Encoder:
                 for name, column in columns.items()
             ]
         )
-        scales = self._scales.block(block)
+        scales = self._scales.chunk(chunk)
         inputs = scales.inputs(values)
         missing = np.isnan(values)
         far = scales.out_of_range(values)
         overflows = np.abs(inputs) > np.finfo(np.float32).max
 
-        out_of_range = []
-        for row in np.flatnonzero((missing | far | overflows).any(axis=1)):
+        for row in np.flatnonzero((missing | overflows).any(axis=1)):
             position = positions[row]
             column = self.columns[position]
             series = frame[names[position]]
             refuse(series, overflows[row], "is too large for 32 bits", "Choose another `scaling`.")
-            if column.range and far[row].any():
-                span = f"{column.range.low:g} to {column.range.high:g}"
-                rows = rows_at(series, far[row])
-                out_of_range.append(f"column {to_plain(series.name)!r} (fitted on {span}) in {rows}")
             if column.missing:
                 x[:, self._starts[position] + 1] = missing[row]
             elif missing[row].any():
-                Diagnostic(
-                    "unexpected-missing",
-                    f"Column {column.name!r} is missing in {rows_at(series, missing[row], values=False)}, as "
-                    "it never was in training. The training mean stands in.",
-                ).warn()
+                rows = rows_at(series, missing[row], values=False)
+                with diagnostics.of(column.name, column.block):
+                    Diagnostic(
+                        "unexpected-missing",
+                        f"Column {column.name!r} is missing in {rows}, as it never was in training. "
+                        "The training mean stands in.",
+                    ).warn()
         x[:, self._starts[positions]] = inputs.T
-        return out_of_range
+        return {positions[row]: far[row] for row in np.flatnonzero(far.any(axis=1))}
+
+    def _warn_if_out_of_range(self, frame: pd.DataFrame, names: list[Hashable], far: dict[int, Mask]) -> None:
+        """Warn of the rows that are out of range in each column, which `far` has by its position."""
+        # Among thousands of genes nearly every patient has an outlier, whereas a wrong unit moves many.
+        for positions in self._block_positions.values():
+            tamed = [position for position in positions if position in far and self.columns[position].power]
+            has_many = sum(far[position] for position in tamed) > MAX_FAR_FRACTION * len(positions)
+            far = far | {position: far[position] & has_many for position in tamed}
+
+        phrases = []
+        for position, is_far in far.items():
+            fitted_range = self.columns[position].range
+            if fitted_range and is_far.any():
+                series = frame[names[position]]
+                span = f"{fitted_range.low:g} to {fitted_range.high:g}"
+                rows = rows_at(series, is_far)
+                phrases.append(f"column {to_plain(series.name)!r} (fitted on {span}) in {rows}")
+        if phrases:
+            Diagnostic(
+                "out-of-range",
+                f"Some values lie far outside the training range: {first_few(phrases, most=3)}. "
+                "Predictions there are extrapolations.",
+                "Check the unit, and for codes that mean a missing value.",
+                RangeWarning,
+            ).warn()
+
+    @cached_property
+    def _block_positions(self) -> dict[str, list[int]]:
+        """The positions of each block's columns among `columns`."""
+        positions = defaultdict(list)
+        for position, column in enumerate(self.columns):
+            if column.block:
+                positions[column.block].append(position)
+        return dict(positions)
 
     @cached_property
     def _starts(self) -> Indices:
@@ -279,7 +353,7 @@ class Scales(NamedTuple):
             raw=columns[0].raw,
         )
 
-    def block(self, columns: slice) -> "Scales":
+    def chunk(self, columns: slice) -> "Scales":
         """The scaling of some of the columns."""
         power = Power(*(np.asarray(field)[columns] for field in self.power)) if self.power else None
         return Scales(
@@ -333,9 +407,9 @@ def _with_scales(fitted: Sequence[FittedColumn], scaling: str) -> list[FittedCol
     return scaled
 
 
-def _blocks(columns: int, rows: int) -> Iterator[slice]:
+def _chunks(columns: int, rows: int) -> Iterator[slice]:
     """Slices of few enough columns to stay in the processor's cache, or at least in memory."""
-    size = min(max(VALUES_PER_BLOCK // max(rows, 1), 1), MAX_COLUMNS_PER_BLOCK)
+    size = min(max(VALUES_PER_CHUNK // max(rows, 1), 1), MAX_COLUMNS_PER_CHUNK)
     return (slice(start, start + size) for start in range(0, columns, size))
 
 

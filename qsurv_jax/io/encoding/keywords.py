@@ -12,6 +12,8 @@ Labels = Hashable | Iterable[Hashable]
 """One name or value, or several."""
 Where = str | Iterable[str] | Mapping[Any, Labels]
 """Conditions such as "PARAMCD=OS", or the values to keep in each column."""
+Blocks = Mapping[str, Labels] | bool | None
+"""The columns of each block, by name or by a pattern such as "*_mut"; or whether to find blocks."""
 
 
 class TableKeywords(TypedDict, total=False):
@@ -26,6 +28,8 @@ class TableKeywords(TypedDict, total=False):
         drop_missing_outcomes: Whether to leave out, and count, rows that lack their time or event.
         take_bounds: Whether to read a covariate's ">89" as 89, and "<5" as 5.
         categorical: Columns of numbers that are codes.
+        blocks: Groups of columns that each get a penalty of their own, as {"rna": ["TP53", "EGFR"]} or
+            {"rna": "*_rnaseq"}. By default large ones are found from the columns' names; False gives none.
         event_value, censored_value: The values that mean the event and censoring, for other codings.
         causes: The values of `event` that are competing causes.
         start, date_format: The column of start dates, when `time` holds end dates; their `strptime` format.
@@ -50,6 +54,7 @@ class TableKeywords(TypedDict, total=False):
     drop_missing_outcomes: bool
     take_bounds: bool
     categorical: Labels
+    blocks: Blocks
     event_value: Labels | None
     censored_value: Labels | None
     causes: Labels | None

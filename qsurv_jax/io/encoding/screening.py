@@ -14,6 +14,7 @@ from qsurv_jax._base.arrays import Floats, Mask
 from qsurv_jax._base.diagnostics import Diagnostic
 from qsurv_jax._base.errors import first_few
 from qsurv_jax.core.outcome import Outcome
+from qsurv_jax.io.encoding.blocks import BlockDiagnostics
 from qsurv_jax.io.encoding.codes import suggests_identifier
 from qsurv_jax.io.encoding.covariates import LEAK_ADVICE, LEAVE_OUT, Column, FittedColumn
 
@@ -37,7 +38,7 @@ class Screen:
             self._time_ranks = _centred_ranks(outcome.time[self._sample])
             self._has_event = outcome.event[self._sample] > 0
 
-    def screened(self, fitted: Sequence[FittedColumn]) -> list[Column]:
+    def screened(self, fitted: Sequence[FittedColumn], diagnostics: BlockDiagnostics) -> list[Column]:
         """The columns, with any leak recorded. Warns of each that is dropped or suspect."""
         complete = [
             position
@@ -51,17 +52,22 @@ class Screen:
 
         columns = []
         for position, (column, values) in enumerate(fitted):
-            if column.dropped:
-                Diagnostic("dropped-column", f"Column {column.name!r} was dropped: {column.dropped}.").warn()
-            elif position not in ordinary:
-                leak = self._diagnose_leak(column, values)
-                if leak:
-                    leak.warn()
-                    column = replace(column, leak=str(leak))
-                for diagnostic in _diagnose_values(column, values):
-                    diagnostic.warn()
+            if column.dropped or position not in ordinary:
+                with diagnostics.of(column.name, column.block):
+                    column = self._screened(column, values)
             columns.append(column)
         return columns
+
+    def _screened(self, column: Column, values: Floats) -> Column:
+        if column.dropped:
+            Diagnostic("dropped-column", f"Column {column.name!r} was dropped: {column.dropped}.").warn()
+            return column
+        leak = self._diagnose_leak(column, values)
+        if leak:
+            leak.warn()
+        for diagnostic in _diagnose_values(column, values):
+            diagnostic.warn()
+        return replace(column, leak=str(leak)) if leak else column
 
     def _clearly_ordinary(self, values: Floats) -> Mask:
         """The rows of a matrix (columns, rows) that would pass every check, found at once for speed.
