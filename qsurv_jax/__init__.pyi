@@ -1,3 +1,4 @@
+from . import datasets as datasets
 from . import images as images
 from . import methods as methods
 from . import metrics as metrics

@@ -1,1 +1,8 @@
-"""Simulated cohorts, with their true curves."""
+"""Public cohorts by name, each checked by hash and with its credit and terms.
+
+The public names are listed in `__init__.pyi` and load on first use.
+"""
+
+import lazy_loader
+
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
