@@ -242,10 +242,14 @@ class _HierarchicalPrior:
     That makes the prior heavy-tailed: one strong effect is not shrunk by many null ones, and a category
     with many levels is pooled as far as its own data ask.
 
-    Both are updated by MacKay's fixed point, under inverse-gamma hyperpriors. With b the coefficients and
-    g their effective degrees of freedom, summed over the family or the term:
+    Each block has two global scales of its own. Beforehand the blocks together count as much as the other
+    columns together: they take equal shares of `EXPECTED_VARIANCE` and of `EXPECTATION_WEIGHT`, however wide
+    each is. So adding blocks of noise does not add to the variance that is expected.
 
-        global = (sum(b^2 / local) + EXPECTATION_WEIGHT * expected) / (sum(g) + EXPECTATION_WEIGHT)
+    The scales are updated by MacKay's fixed point, under inverse-gamma hyperpriors. With b the coefficients
+    and g their effective degrees of freedom, summed over the terms of a global scale or over one term:
+
+        global = (sum(b^2 / local) + weight * expected) / (sum(g) + weight)
         local = (sum(b^2) / global + STUDENT_DEGREES) / (sum(g) + STUDENT_DEGREES)
 
     References:
@@ -255,9 +259,11 @@ class _HierarchicalPrior:
     def __init__(self, terms: Terms, variance_scale: float) -> None:
         self._term = terms.term
         self._family = 2 * terms.block + terms.is_spline
-        self._families = 2 * (terms.block.max(initial=0) + 1)
+        blocks = terms.block.max(initial=0)
+        share = np.append(1, np.ones(blocks) / blocks)
+        self._weight = np.repeat(EXPECTATION_WEIGHT * share, 2)
         family_sizes = np.maximum(self._by_family(None), 1)
-        self._expected = variance_scale * np.resize(EXPECTED_VARIANCE, self._families) / family_sizes
+        self._expected = variance_scale * np.outer(share, EXPECTED_VARIANCE).ravel() / family_sizes
         self._global = self._expected
         self._local = np.ones(len(self._family))
 
@@ -269,12 +275,12 @@ class _HierarchicalPrior:
         """Update the scales, given the posterior under the present ones."""
         squares = np.bincount(self._term, posterior.mode**2)
         degrees = np.bincount(self._term, posterior.degrees_of_freedom)
-        family_squares = self._by_family(squares / self._local) + EXPECTATION_WEIGHT * self._expected
-        self._global = family_squares / (self._by_family(degrees) + EXPECTATION_WEIGHT)
+        family_squares = self._by_family(squares / self._local) + self._weight * self._expected
+        self._global = family_squares / (self._by_family(degrees) + self._weight)
         self._local = (squares / self._global[self._family] + STUDENT_DEGREES) / (degrees + STUDENT_DEGREES)
 
     def _by_family(self, values: ArrayLike | None) -> Floats:
-        return np.asarray(np.bincount(self._family, values, self._families), float)
+        return np.asarray(np.bincount(self._family, values, len(self._weight)), float)
 
 
 class Posterior(ABC):
