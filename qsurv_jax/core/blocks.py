@@ -1,10 +1,11 @@
 """Running a trained network from Python, on blocks of rows, so that memory and compiling are bounded."""
 
 import math
-from collections.abc import Generator, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterator, Sequence
 from itertools import islice
-from typing import Protocol, Self, TypeVar
+from typing import Any, Protocol, Self, TypeVar
 
+import jax
 import numpy as np
 from jaxtyping import PyTree
 from numpy.typing import NDArray
@@ -25,8 +26,16 @@ class Inputs(Protocol):
     """The images or other arrays of some rows, which are read only when a batch needs them."""
 
     @property
-    def are_images(self) -> bool:
-        """Whether each row is a picture (side, side, channels), which ResNet-18 can read."""
+    def kinds(self) -> frozenset[str]:
+        """What they are, among `image`, `scan`, `bag`, `vector` and plain `arrays`."""
+
+    @property
+    def branch(self) -> Any:
+        """The built-in network of a set of declared inputs; otherwise None."""
+
+    @property
+    def lengths(self) -> Positions | None:
+        """The number of instances to which each row's bags are padded in training; None if there are none."""
 
     @property
     def names(self) -> Sequence[str]:
@@ -42,27 +51,39 @@ class Inputs(Protocol):
         """A batch of zeros."""
 
     def batches(
-        self, jitter: float, plan: Positions, seeds: Positions | None
+        self, jitter: float, plan: Positions, seeds: Positions | None, lengths: Positions | None = None
     ) -> Generator[PyTree, None, None]:
-        """The rows of each step of `plan`, (steps, rows); augmented if each has a seed."""
+        """The rows of each step of `plan`, (steps, rows); sampled and augmented if each has a seed.
+
+        `lengths` has the number of instances to which each step's bags are padded.
+        """
+
+    def blocks(self) -> Iterator[Block]:
+        """All the rows, whole and in order, for prediction."""
 
 
-def input_blocks(inputs: Inputs, count: int) -> Iterator[PyTree]:
-    """The first `count` rows in order, in blocks of one shape. The last is padded with repeats."""
-    plan = np.arange(0, count, INPUT_ROWS_PER_BLOCK)[:, None] + np.arange(INPUT_ROWS_PER_BLOCK)
-    return inputs.batches(0, np.minimum(plan, count - 1), None)
+def in_even_blocks(batches: Callable[[Positions], Iterator[PyTree]], count: int) -> Iterator[Block]:
+    """So many rows in blocks of one shape, given what reads a plan. The last is padded with repeats."""
+    starts = np.arange(0, count, INPUT_ROWS_PER_BLOCK)
+    plan = np.minimum(starts[:, None] + np.arange(INPUT_ROWS_PER_BLOCK), count - 1)
+    return zip(batches(plan), np.minimum(count - starts, INPUT_ROWS_PER_BLOCK).tolist(), strict=True)
 
 
 def blocks(x: NDArray[np.float32], inputs: Inputs | None = None) -> Iterator[Block]:
     """A network's input in padded blocks, so that all numbers of rows share a few compiled programs."""
-    size = INPUT_ROWS_PER_BLOCK
+
+    def padded(rows: NDArray[np.float32], size: int) -> NDArray[np.float32]:
+        return np.pad(rows, ((0, size - len(rows)), (0, 0))) if len(rows) < size else rows
+
     if inputs is None:
         size = next(size for rows, size in TABLE_ROWS_PER_BLOCK.items() if len(x) <= rows)
-    read = None if inputs is None else input_blocks(inputs, len(x))
-    for start in range(0, len(x), size):
-        rows = x[start : start + size]
-        block = np.pad(rows, ((0, size - len(rows)), (0, 0))) if len(rows) < size else rows
-        yield block if read is None else (next(read), block), len(rows)
+        for start in range(0, len(x), size):
+            yield padded(x[start : start + size], size), min(size, len(x) - start)
+        return
+    start = 0
+    for batch, count in inputs.blocks():
+        yield (batch, padded(x[start : start + count], len(jax.tree.leaves(batch)[0]))), count
+        start += count
 
 
 def block_pieces(fitted: Fitted, blocks: Iterator[Block]) -> Iterator[tuple[np.ndarray, np.ndarray]]:

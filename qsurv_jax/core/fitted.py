@@ -45,7 +45,10 @@ class History(NamedTuple):
 
 
 class RowShape(NamedTuple):
-    """The shape of one row: the number of covariate columns, and the nesting and shapes of any inputs."""
+    """The shape of one row: the number of covariate columns, and the nesting and shapes of any inputs.
+
+    An axis of length zero, as that of a bag's instances, may have any length.
+    """
 
     width: int
     nesting: PyTreeDef | None = None
@@ -318,6 +321,17 @@ def embeddings(network: Network, method: Method, variables: PyTree, x: PyTree) -
     return by_member.reshape(by_member.shape[0], by_member.shape[1] * by_member.shape[2])
 
 
+@full_precision
+def sown_values(network: Network, method: Method, variables: PyTree, x: PyTree) -> PyTree:
+    """What the members sow in the collection `intermediates`, each array with a first axis of members."""
+
+    def of_member(own: PyTree) -> PyTree:
+        written = network.apply(own, x, embedding_only=True, mutable=["intermediates"])[1]  # type: ignore[call-arg]
+        return written.get("intermediates", {})
+
+    return jax.lax.map(of_member, variables)
+
+
 def stacked(trees: Sequence[PyTree]) -> PyTree:
     """One tree with a first axis of members: in NumPy if all the leaves are, and otherwise in JAX."""
     on_host = not any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(trees))
@@ -404,8 +418,8 @@ def _split(x: PyTree, row: RowShape) -> tuple[PyTree, Array, bool]:
     shapes = [leaf.shape[1:] for leaf in jax.tree.leaves(wanted)]
     leaves = jax.tree.leaves(x)
     is_encoded = same_structure(x, wanted) and all(hasattr(leaf, "dtype") for leaf in leaves)
-    is_one_row = is_encoded and [leaf.shape for leaf in leaves] == shapes
-    if not (is_one_row or (is_encoded and [leaf.shape[1:] for leaf in leaves] == shapes)):
+    is_one_row = is_encoded and all(map(_fits, (leaf.shape for leaf in leaves), shapes))
+    if not (is_one_row or (is_encoded and all(map(_fits, (leaf.shape[1:] for leaf in leaves), shapes)))):
         found = [leaf.shape for leaf in leaves] if is_encoded else f"a {type(x).__name__}"
         raise InputError(
             "`x` must be as `model.encode(frame)` gives it, or as it was given to `fit_arrays`, with rows "
@@ -417,6 +431,12 @@ def _split(x: PyTree, row: RowShape) -> tuple[PyTree, Array, bool]:
     if row.width:
         return x[0], x[1] * 1.0, is_one_row
     return x, jnp.zeros((jax.tree.leaves(x)[0].shape[0], 0), jnp.float32), is_one_row
+
+
+def _fits(shape: tuple[int, ...], wanted: tuple[int, ...]) -> bool:
+    """Whether a row has the wanted shape, in which a first length of zero stands for any."""
+    is_free = wanted[:1] == (0,) and len(shape) == len(wanted)
+    return shape[1:] == wanted[1:] if is_free else shape == wanted
 
 
 def _checked_times(

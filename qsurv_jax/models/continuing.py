@@ -13,6 +13,7 @@ from qsurv_jax.io.encoding.encoder import Encoder
 from qsurv_jax.io.encoding.keywords import as_list
 from qsurv_jax.io.encoding.selection import NoMatchError, chosen_rows
 from qsurv_jax.io.inputs.choice import image_differences, keywords_of
+from qsurv_jax.io.inputs.input_set import InputSet
 from qsurv_jax.io.inputs.keywords import reader_of
 from qsurv_jax.io.tables.cells import find_columns, fold
 from qsurv_jax.methods import Anchored
@@ -134,8 +135,10 @@ def _has_same_blocks(call: FitCall, model: Model) -> bool:
 def _nearest_presets(model: Model) -> list[str]:
     """The presets from which the model's settings differ least. A model does not record its own."""
     settings = vars(model.settings)
-    has_inputs = model.schema.inputs is not None
-    size = Size(len(model.outcome), len(model.features), has_inputs, model.fitted.frozen is not None)
+    stream = model.schema.stream
+    columns = len(model.features) + model.schema.feature_count
+    kinds = frozenset() if stream is None else stream.kinds
+    size = Size(len(model.outcome), columns, bool(kinds), model.fitted.frozen is not None, kinds=kinds)
     given = {"method": "qsurv" if model.settings.anchor else model.settings.method}
     differences = {
         preset: sum(
@@ -241,10 +244,11 @@ def _check_same_reading(call: FitCall, model: Model) -> None:
     has_reader = inputs is not None and inputs.reader is not None
     had = {"backbone": model.code.backbone is not None, "reader": has_reader, "image_reader": has_reader}
     problems += [f"it has no `{name}`" for name in had if keywords.get(name) is not None and not had[name]]
-    if keywords.get("inputs") is not None and fold(keywords["inputs"]) != fold(model.inputs):
+    names_others = keywords.get("inputs") is not None and fold(keywords["inputs"]) != fold(model.inputs)
+    if names_others and not isinstance(inputs, InputSet):
         problems.append(f"its `inputs` is {model.inputs!r}")
     problems += image_differences(call, inputs)
-    size = getattr(inputs, "size", None)
+    size = getattr(inputs and inputs.image, "size", None)
     if keywords.get("image_size") not in (None, size):
         problems.append(f"its `image_size` is {size}")
     excluded = set() if keywords.get("exclude") is None else set(map(fold, as_list(keywords["exclude"])))
@@ -265,13 +269,13 @@ def _check_same_reading(call: FitCall, model: Model) -> None:
 
 def _judge_code(call: FitCall, model: Model) -> Verdict:
     """The verdict on a backbone or a reader that the call gives again, as `load` would reach it."""
-    code, fitted, inputs = model.code, model.fitted, model.schema.inputs
+    code, fitted, inputs = model.code, model.fitted, model.schema.stream
     backbone = call.get("backbone")
     reader = reader_of(call)
     if backbone is None and reader is None:
         return Verdict([], [])
     settings = describe(backbone=backbone, reader=reader)
-    example = None if inputs is None else inputs.zeros(0)
+    example = None if inputs is None else inputs.zeros(1)
     evidence = code.evidence(fitted, example)
     if backbone is None or code.backbone is None:
         return evidence.judge(settings, {}, reader, resuming=False)

@@ -112,8 +112,7 @@ def _encode(call: FitCall, progress: bool) -> tuple[Request, Table]:
     """The fit of arrays that a call asks for, and how its table was read."""
     init = call.get("init")
     model = init if isinstance(init, Model) else None
-    if model is not None:
-        call = continued_call(call, model)
+    call = choice.with_declarations(call) if model is None else continued_call(call, model)
     rules = rules_for(stored_checkpoint_version(call.get("checkpoint")))
     cohort = Cohort.from_keywords(choice.for_cohort(call))
 
@@ -134,7 +133,7 @@ def _encode(call: FitCall, progress: bool) -> tuple[Request, Table]:
         inputs = ColumnInputs.of(column, keys)
     schema = Schema(cohort.columns, encoder, column, reading)
     dataset = _dataset(cohort, schema, inputs, rules)
-    code = code.with_rows(dataset.x, inputs)
+    code = code.with_rows(dataset.x, dataset.inputs)
 
     hashes = np.unique(fingerprints(dataset.x, cohort.outcome, None if inputs is None else inputs.names))
     follow_up = cohort.follow_up
@@ -169,7 +168,7 @@ def _input_column_and_code(
     before_use = describe(reader=reader)
     column = choice.survey(cohort.frames[0], call, first_release=rules.first_image_rules)
     if column is not None and reader is not None:
-        code = code.with_reader(reader, cohort.frames[0][column.column], before_use)
+        code = code.with_reader(reader, cohort.frames[0][column.column].dropna(), before_use)
     return column, code, weights
 
 
@@ -179,16 +178,20 @@ def _dataset(cohort: Cohort, schema: Schema, inputs: ColumnInputs | None, rules:
     covariates = cohort.covariates()
     if not rules.groups_repeated_rows and columns.subject is None:
         outcome = replace(outcome, subject=np.arange(len(outcome)))
+    x = np.concatenate([encoder.transform(frame) for frame in cohort.frames])
+    if inputs is not None and schema.feature_count:
+        x = np.hstack([inputs.column.features(inputs.keys), x])
     return Dataset(
-        np.concatenate([encoder.transform(frame) for frame in cohort.frames]),
+        x,
         outcome,
         columns.kind,
         encoder.columns,
-        len(covariates),
-        inputs,
+        len(covariates) + schema.feature_count,
+        None if schema.stream is None else inputs,
         held_out=np.arange(len(outcome)) >= len(cohort.frames[0]) if len(cohort.frames) > 1 else None,
         weighting=cohort.weighting,
         splittable=inputs is None and cohort.is_frequency_table(covariates),
         resolution=columns.resolution,
         needs=schema.method_needs,
+        blocks=schema.blocks,
     )

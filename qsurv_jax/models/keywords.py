@@ -12,7 +12,7 @@ import optax
 import pandas as pd
 from jaxtyping import PyTree
 
-from qsurv_jax._base.errors import InputError, check_choice, whole_number
+from qsurv_jax._base.errors import check_choice, whole_number
 from qsurv_jax.core.method import Method
 from qsurv_jax.io.encoding.keywords import TableKeywords
 from qsurv_jax.io.inputs.keywords import InputKeywords, check_input_keywords
@@ -110,12 +110,6 @@ def checked(keywords: Mapping[str, object]) -> FitCall:
     # A continued fit inherits AdamW's settings, which an `optimizer` may then replace.
     implied = cast(Collection[str], call.get(IMPLIED, ()))
     check_training_keywords({name: value for name, value in call.items() if name not in implied})
-    if (
-        call.get("inputs") is not None
-        and call.get("backbone") is None
-        and not isinstance(call.get("init"), Model)
-    ):
-        raise InputError("`inputs` needs a `backbone=`: a Flax module from a batch of them to (rows, width).")
     return cast(FitCall, call)
 
 

@@ -25,13 +25,12 @@ from qsurv_jax.core.method import Method
 from qsurv_jax.core.piecewise import CURVES, PiecewiseHazard
 from qsurv_jax.core.quadrature import LogHazard
 from qsurv_jax.core.time_transform import TimeTransform
-from qsurv_jax.io.encoding.cohort import as_frame, fingerprints
+from qsurv_jax.io.encoding.cohort import as_frame
 from qsurv_jax.io.inputs.keywords import Reader
 from qsurv_jax.methods import Anchored
-from qsurv_jax.models import saving
+from qsurv_jax.models import saving, sown
 from qsurv_jax.models.intervals import Question, confidence_limits
 from qsurv_jax.models.predictor import Predictor, cause_number, gather
-from qsurv_jax.models.schema import ColumnInputs
 from qsurv_jax.networks.backbones import Backbone
 from qsurv_jax.training.arguments import seed_of
 from qsurv_jax.training.own_code import OwnCode
@@ -65,12 +64,6 @@ class Model(Predictor):
             yield PiecewiseHazard(knots, mass, tilt)
 
     # Facts of the fit.
-
-    @property
-    def image(self) -> Hashable | None:
-        return (
-            self.inputs if self.schema.inputs is not None and self.schema.inputs.keyword == "image" else None
-        )
 
     @property
     def method(self) -> Method:
@@ -133,7 +126,7 @@ class Model(Predictor):
         schema = self.schema
         chosen = schema.chosen(frame)
         rows = chosen.frame
-        hashes = fingerprints(schema.encoder.transform(rows), schema.columns.read(rows), schema.names(rows))
+        hashes = schema.fingerprints_of(rows, schema.columns.read(rows))
         seen = np.zeros(len(chosen.mask), bool)
         seen[chosen.mask] = np.isin(hashes, schema.fingerprints)
         return seen
@@ -155,6 +148,29 @@ class Model(Predictor):
         return np.concatenate(
             [np.asarray(program(variables, block))[:rows] for block, rows in self._blocks(frame)]
         )
+
+    def attention(self, frame: pd.DataFrame, bag: Hashable = None) -> list[NDArray[np.float32]]:
+        """The weight that the networks give each instance of each row's bag, averaged over the members.
+
+        It shows where they look, and not which way an instance moves the risk, nor how far the model follows
+        the networks and not the anchor.
+
+        Args:
+            bag: The column, if the model has several of bags.
+
+        Returns:
+            For each row a vector, in the order of its instances, that sums to one; empty if it has no bag.
+        """
+        return sown.attention(self.schema, self._on_device, as_frame(frame), bag)
+
+    def intermediates(self, frame: pd.DataFrame) -> dict[str, NDArray[np.float32]]:
+        """What a backbone of your own sows in Flax's collection `intermediates`, for each row.
+
+        Returns:
+            An array (members, rows, ...) for each value that has a first axis of rows, by its path within the
+            backbone. An axis of instances is padded with zeros to the longest.
+        """
+        return sown.intermediates(self.schema, self._on_device, as_frame(frame))
 
     def sample(self, key: int | Array, frame: pd.DataFrame) -> Floats | tuple[Floats, np.ndarray]:
         """An event time for each row, drawn from its predicted distribution with no censoring.
@@ -195,7 +211,8 @@ class Model(Predictor):
     @property
     def encoded_names(self) -> list[str]:
         """What each column of the encoded covariates is."""
-        return [name for column in self.schema.encoder.columns for name in column.input_names]
+        of_inputs = [] if self.schema.inputs is None else self.schema.inputs.feature_names
+        return of_inputs + [name for column in self.schema.encoder.columns for name in column.input_names]
 
     def encode(self, frame: pd.DataFrame) -> PyTree:
         """The `x` that `fitted` and `apply` take.
@@ -203,12 +220,11 @@ class Model(Predictor):
         Returns:
             A matrix of encoded covariates, with a row for each of the frame's. A model with an `image` or
             `inputs` column gives that column's arrays, read into memory; and the pair `(arrays, matrix)` if
-            it has covariates too.
+            it has covariates too. Declared vectors, and the means of bags, are the matrix's first columns.
+            The arrays of declared inputs are `{name: {"values": ..., "present": ...}}`, with bags padded.
         """
-        frame = as_frame(frame)
-        x = self.schema.encoder.transform(frame)
-        inputs = self.schema.inputs
-        return x if inputs is None else as_encoded((inputs.load(inputs.keys_for_prediction(frame)), x))
+        x, inputs = self.schema.encode(as_frame(frame))
+        return x if inputs is None else as_encoded((inputs.column.load(inputs.keys), x))
 
     def apply(
         self,
@@ -342,11 +358,7 @@ class Model(Predictor):
 
     def _blocks(self, frame: pd.DataFrame) -> Iterator[Block]:
         """The network's input for the frame's rows."""
-        x = self.schema.encoder.transform(frame)
-        column = self.schema.inputs
-        if column is None:
-            return blocks(x)
-        inputs = ColumnInputs(column, column.keys_for_prediction(frame))
+        x, inputs = self.schema.encode(frame)
         if self.fitted.frozen is None:
             return blocks(x, inputs)
         return blocks(np.hstack([self.fitted.frozen.features(inputs, len(x)), x]))

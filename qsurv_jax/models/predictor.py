@@ -65,12 +65,14 @@ class Predictor(ABC):
     @property
     def image(self) -> Hashable | None:
         """The column of images that predictions need, if any."""
-        return self.inputs
+        image = None if self.schema.inputs is None else self.schema.inputs.image
+        return None if image is None else image.column
 
     @property
     def inputs(self) -> Hashable | None:
-        """The column that predictions need for the backbone, if any: of images, or of other arrays."""
-        return None if self.schema.inputs is None else self.schema.inputs.column
+        """The column of images or other arrays that predictions need, if any; or a tuple of several."""
+        names = tuple(self.schema.input_groups)
+        return names if len(names) > 1 else next(iter(names), None)
 
     def describe(self) -> pd.DataFrame:
         """What was done with each covariate.

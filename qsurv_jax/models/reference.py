@@ -3,11 +3,11 @@
 Each is a baseline hazard on scaled time, which steps at the event times, and for Cox a relative risk.
 """
 
-from collections.abc import Hashable, Iterable, Iterator, Mapping
+from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import wraps
-from typing import Any, ClassVar, cast
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
@@ -22,7 +22,11 @@ from qsurv_jax.core.piecewise import PiecewiseHazard
 from qsurv_jax.core.weights import MAX_COUNT, likelihood_weights
 from qsurv_jax.io.encoding.cohort import Cohort
 from qsurv_jax.io.encoding.encoder import Encoder
-from qsurv_jax.io.encoding.keywords import TableCall, TableKeywords, as_list
+from qsurv_jax.io.encoding.keywords import TableKeywords, as_list
+from qsurv_jax.io.inputs.bag_column import Bag
+from qsurv_jax.io.inputs.choice import for_cohort, with_declarations
+from qsurv_jax.io.inputs.input_set import InputSet
+from qsurv_jax.io.inputs.vector_column import Vector
 from qsurv_jax.models.hazard_ratios import Contrast, CoxEffects, default_contrasts
 from qsurv_jax.models.predictor import Predictor, cause_number
 from qsurv_jax.models.reference_checks import warn_of_copies, warn_of_separation
@@ -116,7 +120,7 @@ class Reference(Predictor):
         causes = self.schema.columns.kind.hazard_causes(cause_number(self, cause))
         if self._effects is None or len(causes) > 1:
             return None
-        x = _encoded(rows, self.schema.encoder, self._input_features)
+        x = _encoded(rows, self.schema, self._input_features)
         contrasts = [Contrast(0, x[[0, row]].astype(float)) for row in range(1, len(x))]
         return self._effects.table(causes[0], contrasts, level)[["lower", "upper"]].to_numpy()
 
@@ -127,7 +131,7 @@ class Reference(Predictor):
             warn_of_copies(encoder.columns, self._effects.x[:, -encoder.width :], asked)
 
     def piecewise(self, frame: pd.DataFrame) -> Iterator[PiecewiseHazard]:
-        x = _encoded(frame, self.schema.encoder, self._input_features)
+        x = _encoded(frame, self.schema, self._input_features)
         if self._effects is None:
             return self._baseline.blocks(np.ones((self.schema.kind.causes, len(x))))
         return self._baseline.blocks(np.exp(np.minimum(self._effects.log_relative_risks(x), 100)))
@@ -173,6 +177,7 @@ def fit_reference(
     method: str = "cox",
     features: Iterable[Hashable] | None = None,
     categorical: Iterable[Hashable] = (),
+    inputs: Hashable | Sequence[Hashable] | Mapping[Any, Any] | None = None,
     **keywords: object,
 ) -> Reference:
     """Fit a Cox model or Kaplan-Meier's curve. It predicts and evaluates as a `Model` does.
@@ -186,6 +191,7 @@ def fit_reference(
         method: `cox` is the textbook model: linear in the covariates, with Breslow's rule for ties.
             `penalised-cox` is the fair rival of a network: it has the network's transforms, a spline for
             each number, and penalties chosen by the marginal likelihood. `kaplan-meier` has no covariates.
+        inputs: As in `fit`. A Cox model is linear in each vector's components, and in each bag's mean.
         keywords: Those of `fit` that say how the table is read, such as `entry`, `causes` and `where`.
 
     Returns:
@@ -204,14 +210,18 @@ def fit_reference(
         advice = "For a curve of each group, fit each group's rows, as with `where=`."
         unused_keyword("features", "Kaplan-Meier's curve has no covariates", advice).warn()
     named = {"frame": frame, "time": time, "event": event, "features": features, "categorical": categorical}
-    return fit_with_inputs(named | keywords | {"method": method}, None)
+    call = with_declarations(named | keywords | {"method": method, "inputs": inputs})
+    unread = [name for name, each in (call["inputs"] or {}).items() if not isinstance(each, Vector | Bag)]
+    if unread and method != "kaplan-meier":
+        raise InputError(f"A Cox model cannot read {unread[0]!r}.", "Turn it into vectors with `qs.embed`.")
+    return fit_with_inputs(call, None)
 
 
 def fit_with_inputs(call: Mapping[str, Any], inputs: InputFeatures | None) -> Reference:
     """The reference of a checked call of `fit_reference`. A Cox model is linear in any `inputs`."""
     method = call["method"]
     # Unless told otherwise, a reference is the textbook curve of the times as they were recorded.
-    cohort = Cohort.from_keywords(cast(TableCall, {**call, "completed": call.get("completed") or 0}))
+    cohort = Cohort.from_keywords(for_cohort({**call, "completed": call.get("completed") or 0}))
     max_time = float(cohort.outcome.time.max())
     outcome = _scaled(cohort, max_time)
     if method == "kaplan-meier":
@@ -226,7 +236,9 @@ def fit_with_inputs(call: Mapping[str, Any], inputs: InputFeatures | None) -> Re
     penalised = method == "penalised-cox"
     encoder = cohort.fit_encoder("power" if penalised else "standard")
     features = None if inputs is None else ScaledFeatures.fit(inputs, frame)
-    x = _encoded(frame, encoder, features)
+    column = _readable_inputs(cohort) if inputs is None else inputs.column
+    schema = Schema(cohort.columns, encoder, column, cohort.reading)
+    x = _encoded(frame, schema, features)
     feature_count = x.shape[1] - encoder.width
     terms = Terms.fit(encoder.columns, x, outcome.weight, splines=penalised)
     causes = cohort.columns.kind.causes
@@ -244,12 +256,13 @@ def fit_with_inputs(call: Mapping[str, Any], inputs: InputFeatures | None) -> Re
         # With more columns than events, separation is certain and is no one column's doing.
         if 0 < feature_count + len(encoder.columns) < np.count_nonzero(outcome.event):
             names = [] if inputs is None else [inputs.column.column] * feature_count
-            names += [column.name for column in encoder.columns for _ in range(column.width)]
+            names += [] if column is None else column.feature_names
+            names += [each.name for each in encoder.columns for _ in range(each.width)]
             warn_of_separation(fit, names, cohort.columns.causes or ())
 
     robust = cohort.weighting if cohort.is_grouped or cohort.columns.weight is not None else None
     return Reference(
-        Schema(cohort.columns, encoder, None if inputs is None else inputs.column, cohort.reading),
+        schema,
         cohort.follow_up,
         max_time,
         method,
@@ -260,9 +273,21 @@ def fit_with_inputs(call: Mapping[str, Any], inputs: InputFeatures | None) -> Re
     )
 
 
-def _encoded(frame: pd.DataFrame, encoder: Encoder, features: ScaledFeatures | None) -> NDArray[np.float32]:
+def _readable_inputs(cohort: Cohort) -> InputSet | None:
+    """Those of the cohort's declared inputs that have features, scaled on its rows."""
+    declared = cohort.keywords.get("inputs")
+    if not isinstance(declared, Mapping):
+        return None
+    readable = {name: each for name, each in declared.items() if isinstance(each, Vector | Bag)}
+    if not readable:
+        return None
+    surveyed = InputSet.from_keywords(cohort.frames[0], {"inputs": readable}, first_release=False)
+    return surveyed.for_training(cohort.frames[:1], progress=False)[0]
+
+
+def _encoded(frame: pd.DataFrame, schema: Schema, features: ScaledFeatures | None) -> NDArray[np.float32]:
     """The features of any input column, and then the covariates' inputs."""
-    x = encoder.transform(frame)
+    x = schema.matrix(frame)
     return x if features is None else np.hstack([features(frame), x])
 
 

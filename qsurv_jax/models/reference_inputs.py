@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from qsurv_jax.io.inputs.column import InputColumn
+from qsurv_jax.io.inputs.input_set import InputSet
 from qsurv_jax.io.tables.cells import find_columns
 from qsurv_jax.models.schema import ColumnInputs
 from qsurv_jax.training.backbone import Features, FrozenBackbone
@@ -37,7 +38,7 @@ class InputFeatures:
     @classmethod
     def of(cls, column: InputColumn | None, frozen: FrozenBackbone | None, rows: int) -> Self | None:
         """The features of a column of so many rows, or None if only a trained backbone could read it."""
-        if column is None:
+        if column is None or isinstance(column, InputSet):  # A reference reads declared inputs by itself.
             return None
         if frozen is not None:
             return cls(column, frozen)
@@ -45,7 +46,7 @@ class InputFeatures:
         width = sum(math.prod(shape[1:]) for shape in shapes)
         limit = MAX_VECTOR if all(len(shape) <= 2 for shape in shapes) else MAX_FLATTENED
         is_small = width <= limit and width * rows <= MAX_VALUES
-        return cls(column, None) if is_small and column.keyword != "image" else None
+        return cls(column, None) if is_small and column.kind != "image" else None
 
     @property
     def description(self) -> str:

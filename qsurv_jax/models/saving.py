@@ -29,7 +29,7 @@ from qsurv_jax.io.inputs.choice import from_saved
 from qsurv_jax.io.inputs.keywords import Reader
 from qsurv_jax.methods import METHODS, Anchored
 from qsurv_jax.methods.anchor.model import Anchor
-from qsurv_jax.models.schema import Schema
+from qsurv_jax.models.schema import Schema, set_branch
 from qsurv_jax.networks.backbones import Backbone, as_linen, is_nnx, outline
 from qsurv_jax.networks.own_network import own_network
 from qsurv_jax.training.architecture import build_network, field_values, is_built_in, method_for, with_fields
@@ -132,8 +132,8 @@ def read_model(path: Location, supplied: Supplied, *, strict: bool) -> Contents:
         member = arrays["fitted"]["members"]["0"]
         member["variables"] = put_together(details["network"], iter(_in_order(member.get("variables", {}))))
     else:
-        backbone = None if frozen else code.backbone
-        network = build_network(settings, method, backbone, streamed=inputs is not None and not frozen)
+        backbone = None if frozen else code.backbone or set_branch(inputs)
+        network = build_network(settings, method, backbone, streamed=schema.stream is not None and not frozen)
     architecture = Architecture(network, method, columns.kind, schema.row_shape)
 
     ensembles = [arrays["fitted"], *_in_order(arrays.get("half_samples", {}))]
@@ -245,7 +245,7 @@ def _act_on(verdict: Verdict, path: Location, backbone: str | None, *, strict: b
 
 
 def _example_inputs(schema: Schema) -> PyTree:
-    return None if schema.inputs is None else schema.inputs.zeros(0)
+    return None if schema.stream is None else schema.stream.zeros(1)
 
 
 def _method(details: Tree, supplied: Method | None, settings: Settings, causes: int) -> Method:

@@ -1,23 +1,28 @@
 """What a fitted model knows of tables."""
 
-from collections.abc import Generator
+from collections.abc import Generator, Hashable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Self
 
+import flax.linen as nn
 import numpy as np
 import pandas as pd
 from jaxtyping import PyTree
 from numpy.typing import NDArray
 
 from qsurv_jax._base.errors import InputError
+from qsurv_jax.core.blocks import Block, Positions
 from qsurv_jax.core.fitted import RowShape
+from qsurv_jax.core.outcome import Outcome
 from qsurv_jax.core.outcome_kinds import OutcomeKind
+from qsurv_jax.core.training_data import ColumnBlock
 from qsurv_jax.io.encoding.codes import with_value_codes
-from qsurv_jax.io.encoding.cohort import as_frame
+from qsurv_jax.io.encoding.cohort import as_frame, fingerprints
 from qsurv_jax.io.encoding.encoder import Encoder
 from qsurv_jax.io.encoding.outcomes import OutcomeColumns
 from qsurv_jax.io.encoding.selection import Chosen, NoMatchError, chosen_rows
 from qsurv_jax.io.inputs.column import Cells, InputColumn
+from qsurv_jax.io.inputs.input_set import InputSet
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,7 +32,7 @@ class Schema:
     Attributes:
         columns: Those of the outcome.
         encoder: Of the covariates.
-        inputs: The column of images or other arrays, if any.
+        inputs: The column of images or other arrays, or the set of several, if any.
         reading: How the fitted table's outcome was read, in words.
         fingerprints: A hash of each distinct row that was fitted; empty if the model keeps no record.
     """
@@ -46,7 +51,55 @@ class Schema:
     @property
     def row_shape(self) -> RowShape:
         """The shape of an encoded row."""
-        return RowShape.of(self.encoder.width, None if self.inputs is None else self.inputs.zeros(0))
+        return RowShape.of(self.width, None if self.stream is None else self.stream.zeros(0))
+
+    @property
+    def stream(self) -> InputColumn | None:
+        """The inputs, if a backbone reads any arrays of theirs, and not only their features."""
+        return self.inputs if self.inputs is not None and self.inputs.kinds else None
+
+    @property
+    def input_groups(self) -> dict[Hashable, tuple[Hashable, ...]]:
+        """The table's columns that make each input, by its name."""
+        return {} if self.inputs is None else self.inputs.groups
+
+    @property
+    def feature_count(self) -> int:
+        """The number of the matrix's columns that are the inputs' features. They come first."""
+        return 0 if self.inputs is None else self.inputs.feature_count
+
+    @property
+    def width(self) -> int:
+        """The number of all its columns."""
+        return self.feature_count + self.encoder.width
+
+    @property
+    def blocks(self) -> list[ColumnBlock]:
+        """The blocks among them: each input's features, and each group of covariates."""
+        of_inputs = [] if self.inputs is None else self.inputs.feature_blocks
+        of_table: Sequence[ColumnBlock] = getattr(self.encoder, "blocks", ())
+        return of_inputs + [each._replace(columns=each.columns + self.feature_count) for each in of_table]
+
+    def matrix(self, frame: pd.DataFrame, keys: Cells | None = None) -> NDArray[np.float32]:
+        """The rows' matrix of covariates. `keys` are those of their inputs, if these are at hand."""
+        x = self.encoder.transform(frame)
+        if self.inputs is None or not self.feature_count:
+            return x
+        return np.hstack([self.inputs.features(self.inputs.keys(frame) if keys is None else keys), x])
+
+    def encode(self, frame: pd.DataFrame) -> tuple[NDArray[np.float32], "ColumnInputs | None"]:
+        """The rows as a model predicts from them: their matrix, and any arrays that a backbone reads."""
+        if self.inputs is None:
+            return self.matrix(frame), None
+        keys = self.inputs.keys_for_prediction(frame)
+        return self.matrix(frame, keys), None if self.stream is None else ColumnInputs(self.inputs, keys)
+
+    def fingerprints_of(self, frame: pd.DataFrame, outcome: Outcome) -> NDArray[np.uint64]:
+        """The hash of each of these rows, by which `fingerprints` would know it."""
+        if self.inputs is None:
+            return fingerprints(self.matrix(frame), outcome)
+        keys = self.inputs.cells(frame)
+        return fingerprints(self.matrix(frame, keys), outcome, self.inputs.names(keys))
 
     @property
     def method_needs(self) -> list[str]:
@@ -59,15 +112,7 @@ class Schema:
 
     def zeros(self, rows: int) -> PyTree:
         """A batch of zeros, shaped like what a user's backbone reads."""
-        return (
-            np.zeros((rows, self.encoder.width), np.float32)
-            if self.inputs is None
-            else self.inputs.zeros(rows)
-        )
-
-    def names(self, frame: pd.DataFrame) -> list[str] | None:
-        """Text that tells the rows' inputs apart, if there is such a column."""
-        return None if self.inputs is None else self.inputs.names(self.inputs.cells(frame))
+        return np.zeros((rows, self.width), np.float32) if self.stream is None else self.stream.zeros(rows)
 
     def chosen(self, frame: pd.DataFrame) -> Chosen:
         """The rows whose outcomes are the model's: those that the fit would have taken from this table."""
@@ -96,8 +141,16 @@ class ColumnInputs:
         return cls(column, keys, column.names(keys))
 
     @property
-    def are_images(self) -> bool:
-        return self.column.keyword == "image"
+    def kinds(self) -> frozenset[str]:
+        return self.column.kinds
+
+    @property
+    def branch(self) -> nn.Module | None:
+        return set_branch(self.column)
+
+    @property
+    def lengths(self) -> Positions | None:
+        return self.column.lengths(self.keys, training=True)
 
     def choices(self) -> list[str]:
         return self.column.choices()
@@ -109,6 +162,14 @@ class ColumnInputs:
         return self.column.zeros(rows)
 
     def batches(
-        self, jitter: float, plan: NDArray[np.integer], seeds: NDArray[np.integer] | None
+        self, jitter: float, plan: Positions, seeds: Positions | None, lengths: Positions | None = None
     ) -> Generator[PyTree, None, None]:
-        return self.column.batches(self.keys, jitter, plan, seeds)
+        return self.column.batches(self.keys, jitter, plan, seeds, lengths)
+
+    def blocks(self) -> Iterator[Block]:
+        return self.column.blocks(self.keys)
+
+
+def set_branch(inputs: InputColumn | None) -> nn.Module | None:
+    """The built-in network of a set of inputs, if that is what they are and it has one."""
+    return inputs.branch if isinstance(inputs, InputSet) else None

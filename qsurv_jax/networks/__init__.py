@@ -11,11 +11,13 @@ from qsurv_jax.networks.heads import (
 )
 from qsurv_jax.networks.mlp import MLP
 from qsurv_jax.networks.network import Network
+from qsurv_jax.networks.pooling import AttentionPooling
 from qsurv_jax.networks.pretrained import load_resnet18
 from qsurv_jax.networks.resnet import ResNet18
 
 __all__ = [
     "MLP",
+    "AttentionPooling",
     "ConcatHead",
     "FiLMHead",
     "LinearHead",

@@ -20,7 +20,7 @@ from jaxtyping import Array, PyTree
 
 from qsurv_jax._base.errors import InputError, first_few
 from qsurv_jax.networks.initialisation import Variables, lasting_variables
-from qsurv_jax.networks.layers import Mode, accepted_keywords, training_flags
+from qsurv_jax.networks.layers import LOSSES, Mode, accepted_keywords, training_flags
 from qsurv_jax.networks.network import Network
 
 if TYPE_CHECKING:
@@ -106,7 +106,7 @@ def variable_shapes(backbone: nn.Module, example: PyTree) -> Variables:
 
 
 def sown_losses(backbone: nn.Module, example: PyTree) -> list[str]:
-    """The paths of the values that the backbone sows in training under the name of a loss."""
+    """The paths of the values that the backbone sows under the name of a loss, but not among `LOSSES`."""
     network = backbone_only(backbone)
     mask = np.ones(len(jax.tree.leaves(example)[0]), bool)
 
@@ -116,7 +116,7 @@ def sown_losses(backbone: nn.Module, example: PyTree) -> list[str]:
     paths: list[tuple[str, ...]] = []
     with suppress(Exception):  # It may need an axis of devices. Any other error is for training to raise.
         paths = list(traverse_util.flatten_dict(jax.eval_shape(written, jax.random.key(0))))
-    names = ["/".join([collection, *rest]) for collection, _, *rest in paths if collection != "params"]
+    names = ["/".join([first, *rest]) for first, _, *rest in paths if first not in ("params", LOSSES)]
     return [name for name in names if LOSS_NAME.search(name)]
 
 
@@ -238,20 +238,20 @@ class FromNNX(nn.Module):
         mode = Mode(train=train, dropout=dropout, mask=mask, axis_name=axis_name)
         streams = nnx.Rngs(jax.random.fold_in(key, len(values)))
         embedding = module(x, **accepted_keywords(module.__call__, mode, rngs=streams))
-        if train:
-            self._store_state(module)
+        self._store_state(module, train)
         return embedding
 
     @nn.nowrap
-    def _store_state(self, module: "nnx.Module") -> None:
-        """Copy back what the call changed, such as batch statistics. What it added is sown."""
+    def _store_state(self, module: "nnx.Module", train: bool) -> None:
+        """Copy back what a training call changed, such as batch statistics. What any call added is sown."""
         for collection, name, value in _named_arrays(module):
             if collection != "state":
                 continue
-            if self.has_variable(collection, name):
+            if not self.has_variable(collection, name):
+                is_loss = LOSSES in name.split(".")
+                self.sow(LOSSES if is_loss else "intermediates", name.removesuffix(".0"), value)
+            elif train:
                 self.put_variable(collection, name, value)
-            else:
-                self.sow("intermediates", name, value)
 
 
 def _nnx_module(backbone: object) -> "nnx.Module":

@@ -13,6 +13,8 @@ import jax.numpy as jnp
 from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float, PyTree
 
+from qsurv_jax._base.streams import TRAINING_FLAGS
+
 ACTIVATIONS: dict[str, Callable[[Array], Array]] = {
     "tanh": jnp.tanh,
     "silu": jax.nn.silu,
@@ -20,6 +22,8 @@ ACTIVATIONS: dict[str, Callable[[Array], Array]] = {
     "relu": jax.nn.relu,
     "softplus": jax.nn.softplus,
 }
+LOSSES = "losses"
+"""The collection in which a backbone sows what is to be added to the loss in training."""
 SHARED_STREAM = "shared_dropout"
 """The random stream that is the same on all the devices of a batch."""
 
@@ -240,6 +244,6 @@ def accepted_keywords(function: Callable[..., Array], mode: Mode, **others: obje
 
 def training_flags(train: bool) -> dict[str, bool]:
     """The training flag under each of its usual spellings, of which some mean the opposite."""
-    same = dict.fromkeys(("train", "training", "is_training", "is_train"), train)
+    same = dict.fromkeys(TRAINING_FLAGS, train)
     opposite = dict.fromkeys(("deterministic", "use_running_average", "inference"), not train)
     return same | opposite

@@ -221,7 +221,7 @@ def _equal_rows(
     """
     schema = model.schema
     no_rows = np.zeros(len(frame), bool)
-    hashes = fingerprints(schema.encoder.transform(frame), outcome, schema.names(frame))
+    hashes = schema.fingerprints_of(frame, outcome)
     if isinstance(model, Model):
         equal = model.was_fitted_on(frame)
         distinct = len(schema.fingerprints)

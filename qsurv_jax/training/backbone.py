@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from qsurv_jax._base.arrays import Mask
 from qsurv_jax._jax.programs import Program
-from qsurv_jax.core.blocks import Inputs, input_blocks
+from qsurv_jax.core.blocks import Inputs
 from qsurv_jax.networks import ResNet18, load_resnet18
 from qsurv_jax.networks.backbones import backbone_only, checked_weights
 from qsurv_jax.networks.initialisation import Variables, initial_variables
@@ -40,10 +40,23 @@ def starting_variables(
         if backbone is not None:
             weights = checked_weights(weights, backbone, np.zeros((2, width), np.float32), whole=frozen)
         return {name: {"backbone": part} for name, part in weights.items()}
+    if inputs.branch is not None:
+        return _starting_branches(inputs, weights, pretrained)
     if pretrained is not None:
         weights = load_resnet18(pretrained, inputs.zeros(0).shape[-1])
     elif weights:
         weights = checked_weights(weights, backbone or ResNet18(), inputs.zeros(2), whole=False)
+    return {name: {"backbone": {"images": part}} for name, part in weights.items()}
+
+
+def _starting_branches(inputs: Inputs, weights: Variables, pretrained: Pretrained) -> Variables:
+    """The variables of declared inputs' branches. `pretrained` is for the image's, which is the first."""
+    example = inputs.zeros(2)
+    if pretrained is not None:
+        channels = example[inputs.branch.names[0]]["values"].shape[-1]
+        weights = {name: {"branches_0": part} for name, part in load_resnet18(pretrained, channels).items()}
+    elif weights:
+        weights = checked_weights(weights, inputs.branch, example, whole=False)
     return {name: {"backbone": {"images": part}} for name, part in weights.items()}
 
 
@@ -88,9 +101,7 @@ class FrozenBackbone:
     def features(self, inputs: Inputs, rows: int) -> Features:
         """The standardised features of all the rows, read a block at a time."""
         variables = jax.device_put(self.variables)
-        parts = [
-            np.asarray(self._program(variables, block), np.float32) for block in input_blocks(inputs, rows)
-        ]
+        parts = [np.asarray(self._program(variables, block), np.float32) for block, _ in inputs.blocks()]
         return (np.concatenate(parts)[:rows] - self.centre) / self.scale
 
     def standardised(self, inputs: Inputs, training: Mask) -> tuple[Self, Features]:

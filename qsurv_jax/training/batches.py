@@ -46,7 +46,7 @@ class Planner:
         rows = self._with_controls(
             self._rows[order], self._first_at_risk[order], self._member.training, random
         )
-        return self._in_batches(rows, self._run.batch_size)
+        return self._in_batches(rows, self._run.batch_size, random)
 
     def validation(self, batch_size: int) -> Rows:
         """The plan of the validation rows, which is the same at every epoch."""
@@ -55,7 +55,7 @@ class Planner:
         random = self._random(0, VALIDATION_DRAWS)
         order = np.tile(random.permutation(len(rows)), repeats)
         rows = self._with_controls(rows[order], first_at_risk[order], self._member.validation, random)
-        return self._in_batches(rows, batch_size)
+        return self._in_batches(rows, batch_size, random)
 
     def augmentation_seeds(self, epoch: int, plan: Rows) -> Rows:
         """A seed for each entry of an epoch's plan."""
@@ -82,10 +82,20 @@ class Planner:
             return rows[:, None]
         return np.stack([rows, pool[random.integers(first_at_risk, len(pool))]], axis=1)
 
-    def _in_batches(self, rows: Rows, batch_size: int) -> Rows:
-        """A plan that gives the rows to its batches in turn, so that none is left with only a few."""
+    def _in_batches(self, rows: Rows, batch_size: int, random: np.random.Generator) -> Rows:
+        """A plan that gives the rows to its batches in turn, so that none is left with only a few.
+
+        Bags of one padded length go together instead, and those batches come in random order.
+        """
         steps = math.ceil(len(rows) / batch_size)
         padded_size = math.ceil(batch_size / self._devices) * self._devices
+        lengths = None if self._run.stream is None else self._run.stream.lengths
+        if lengths is not None:
+            by_length = rows[np.argsort(lengths[rows].max(axis=1), kind="stable")]
+            plan = np.full((steps, padded_size, rows.shape[1]), PADDING, np.int32)
+            for step, batch in zip(random.permutation(steps), np.array_split(by_length, steps), strict=True):
+                plan[step, : len(batch)] = batch
+            return plan
         plan = np.full((padded_size * steps, rows.shape[1]), PADDING, np.int32)
         plan[: len(rows)] = rows
         return plan.reshape(padded_size, steps, -1).swapaxes(0, 1)

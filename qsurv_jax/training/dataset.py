@@ -1,7 +1,7 @@
 """The arrays that a fit starts from."""
 
 import zlib
-from collections.abc import Generator, Sequence
+from collections.abc import Generator, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Self
 
@@ -11,7 +11,7 @@ from jaxtyping import PyTree
 from numpy.typing import NDArray
 
 from qsurv_jax._base.arrays import Mask
-from qsurv_jax.core.blocks import Inputs, Positions
+from qsurv_jax.core.blocks import Block, Inputs, Positions, in_even_blocks
 from qsurv_jax.core.outcome import Outcome
 from qsurv_jax.core.outcome_kinds import OutcomeKind
 from qsurv_jax.core.training_data import ColumnBlock, Covariate
@@ -24,7 +24,9 @@ class ArrayInputs:
 
     arrays: PyTree
     rows: Positions
-    are_images = False
+    kinds = frozenset({"arrays"})
+    branch = None
+    lengths = None
 
     @property
     def names(self) -> list[str]:
@@ -41,10 +43,13 @@ class ArrayInputs:
         return jax.tree.map(lambda leaf: np.zeros((rows, *leaf.shape[1:]), leaf.dtype), self.arrays)
 
     def batches(
-        self, jitter: float, plan: Positions, seeds: Positions | None
+        self, jitter: float, plan: Positions, seeds: Positions | None, lengths: Positions | None = None
     ) -> Generator[PyTree, None, None]:
         for step in self.rows[plan]:
             yield jax.tree.map(lambda leaf, step=step: leaf[step], self.arrays)
+
+    def blocks(self) -> Iterator[Block]:
+        return in_even_blocks(lambda plan: self.batches(0, plan, None), len(self.rows))
 
 
 @dataclass(frozen=True, eq=False)

@@ -417,8 +417,13 @@ def _streamed_batches(
     def by_device(rows: np.ndarray) -> np.ndarray:
         return rows.reshape(len(local), len(rows) // len(local), *rows.shape[1:])
 
-    local_plan = local_part(np.stack([without_padding(step) for step in plan]))
-    with closing(run.stream.batches(local_plan, None if seeds is None else local_part(seeds))) as read:
+    whole_plan = np.stack([without_padding(step) for step in plan])
+    local_plan = local_part(whole_plan)
+    # Every host must pad a step's bags to the same length.
+    lengths = None if run.stream.lengths is None else run.stream.lengths[whole_plan].max(axis=(1, 2))
+    with closing(
+        run.stream.batches(local_plan, None if seeds is None else local_part(seeds), lengths)
+    ) as read:
         for step, rows, inputs in zip(plan, local_plan, read, strict=True):
             x = jax.tree.map(by_device, (inputs, run.x[rows]))
             yield x, _replicate(gather_batch(outcomes, step), devices)

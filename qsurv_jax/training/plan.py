@@ -99,7 +99,8 @@ def plan_fit(request: Request) -> "Plan":
         frozen, features = _frozen_backbone(request, dataset.inputs, preset)
         dataset = dataset.with_features(features)
     backbone = None if frozen else request.code.backbone
-    network = architecture.build_network(settings, method, backbone, streamed=size.learned_images)
+    branch = None if dataset.inputs is None else dataset.inputs.branch
+    network = architecture.build_network(settings, method, backbone or branch, streamed=size.learned_images)
     rows = TrainingRows.of(dataset, origins[times.rows], times.outcome, max_time)
     head_only = keywords.get("frozen", False) and frozen is None
     built = BuiltModel(
@@ -108,7 +109,7 @@ def plan_fit(request: Request) -> "Plan":
         network,
         backbone,
         streamed=size.learned_images,
-        augmented=dataset.inputs is not None and dataset.inputs.are_images,
+        augmented=bool(size.kinds & {"image", "scan"}),
         has_covariates=row.width > 0,
         head_only=head_only,
     )
@@ -210,7 +211,7 @@ class Plan:
         )
         stream = None
         if inputs is not None and self.frozen is None:
-            stream = Stream(partial(inputs.batches, self.settings.jitter), inputs.zeros(2))
+            stream = Stream(partial(inputs.batches, self.settings.jitter), inputs.zeros(2), inputs.lengths)
         data_parallel = keywords.get("data_parallel")
         run = Run(
             self.architecture.network,  # type: ignore[arg-type]
@@ -296,10 +297,12 @@ def _size(request: Request, rows: int) -> Size:
     weights = 0
     if backbone is not None:
         shapes = variable_shapes(backbone, inputs.zeros(2)).get("params", {})
-        weights = 0 if inputs.are_images else sum(leaf.size for leaf in jax.tree.leaves(shapes))
+        weights = (
+            0 if inputs.kinds & {"image", "scan"} else sum(leaf.size for leaf in jax.tree.leaves(shapes))
+        )
     earlier = request.earlier
     frozen = request.keywords.get("frozen", False) if earlier is None else earlier.fitted.frozen is not None
-    return Size(rows, request.dataset.covariate_count, True, frozen, weights)
+    return Size(rows, request.dataset.covariate_count, True, frozen, weights, inputs.kinds)
 
 
 def _coarseness(
@@ -365,7 +368,8 @@ def diagnose_backbone(request: Request) -> Diagnostic | None:
     return Diagnostic(
         "sown-loss",
         f"The backbone sows {first_few([repr(name) for name in losses])}, which is not added to the loss.",
-        "To train on it, use a loop of your own and `qs.from_weights`. If it is only a record, rename it.",
+        "To train on it, sow it in the collection `losses`, or in NNX under that name. If it is only a "
+        "record, rename it.",
         TrainingWarning,
     )
 

@@ -39,6 +39,7 @@ class Size(NamedTuple):
         images: Whether the rows have images or other arrays.
         frozen: Whether those are embedded once, by a fixed backbone.
         weights: The number of weights in a user's backbone that reads other arrays.
+        kinds: What those are, as in `Inputs.kinds`.
     """
 
     rows: int
@@ -46,11 +47,17 @@ class Size(NamedTuple):
     images: bool = False
     frozen: bool = False
     weights: int = 0
+    kinds: frozenset[str] = frozenset()
 
     @property
     def learned_images(self) -> bool:
         """Whether a backbone is trained on the images or other arrays."""
         return self.images and not self.frozen
+
+    @property
+    def pooled_bags(self) -> bool:
+        """Whether the network reads bags by the built-in attention, and nothing that costs more."""
+        return self.kinds == {"bag"} and not self.weights
 
 
 def choose_settings(preset: str, given: Values, size: Size) -> Settings:
@@ -98,6 +105,8 @@ def _needing_no_anchor(given: Mapping[str, object]) -> list[str]:
 def _anchored_rules(size: Size, patience: int) -> Values:
     """What the default changes in `_unanchored_rules`."""
     model = {"anchor": True, "link": "exp", "cosines": 12, "smoothness": 0, "baseline": False}
+    if size.pooled_bags:
+        return model
     if size.learned_images:
         return model | {"patience": 4, "averaging": 1}
     # A linear path from hundreds of image features overfits before the layers have learnt anything.
@@ -116,6 +125,9 @@ def _unanchored_rules(size: Size) -> Values:
         "smoothness": 1e-4,
         "shrinkage": 1.0,
     }
+    if size.pooled_bags:
+        training = {"epochs": 40, "patience": 5, "averaging": 1, "batch_size": 64}
+        return model | training | {"ensemble": 5, "learning_rate": _learning_rate(size.covariates)}
     if size.learned_images:
         return model | {"epochs": 30, "patience": 10, "batch_size": 32, "learning_rate": 3e-4}
     columns = size.covariates + (FROZEN_FEATURES if size.frozen else 0)
@@ -133,6 +145,10 @@ def _unanchored_rules(size: Size) -> Values:
         "patience": max(epochs // 5, 5),
         "averaging": epochs * 0.08,
         "batch_size": 1024 if large else 256 if size.rows > 10_000 else 128,
-        # Adam moves every weight about equally far, so each step changes the output more with more inputs.
-        "learning_rate": 8e-3 * min(1, 64 / max(columns, 1)) ** 0.5,
+        "learning_rate": _learning_rate(columns),
     }
+
+
+def _learning_rate(columns: int) -> float:
+    # Adam moves every weight about equally far, so each step changes the output more with more inputs.
+    return 8e-3 * min(1, 64 / max(columns, 1)) ** 0.5

@@ -18,7 +18,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, PyTree
 from numpy.typing import NDArray
 
-from qsurv_jax._base.streams import Keys, key_at
+from qsurv_jax._base.streams import Keys, call_reader, key_at
 from qsurv_jax._compat.methods import steps_of
 from qsurv_jax._jax.precision import full_precision, users_precision
 from qsurv_jax._jax.programs import Program, default_devices
@@ -354,7 +354,7 @@ def _key_from(stored: object) -> object:
 
 def _read(reader: Reader, key: object) -> Result:
     """A few sums over each array that the reader returns."""
-    row = reader(_key_from(key))
+    row = call_reader(reader, _key_from(key))
     arrays = jax.tree.leaves(row, is_leaf=lambda part: isinstance(part, list) and np.isscalar(part[0]))
     flat = [np.asarray(array, float).reshape(1, -1) for array in arrays]
     return _as_result(np.append(_projected(each), np.linalg.norm(each)) for each in flat)

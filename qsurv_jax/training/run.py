@@ -39,12 +39,14 @@ class Stream(NamedTuple):
     """Inputs that are read batch by batch.
 
     Attributes:
-        batches: `batches(plan, seeds)` reads each step of `plan`, augmented if there are seeds.
+        batches: `batches(plan, seeds, lengths)` reads each step of `plan`, as `Inputs.batches` does.
         example: Two rows of zeros.
+        lengths: The number of instances to which each row's bags are padded, if there are bags.
     """
 
-    batches: Callable[[Rows, Rows | None], Generator[PyTree, None, None]]
+    batches: Callable[[Rows, Rows | None, Rows | None], Generator[PyTree, None, None]]
     example: PyTree
+    lengths: Rows | None = None
 
 
 class Epoch(NamedTuple):

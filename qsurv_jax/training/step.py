@@ -24,7 +24,7 @@ from qsurv_jax._jax.precision import full_precision
 from qsurv_jax._jax.programs import AXIS, Program, Signature, result_shapes
 from qsurv_jax.core.method import AnyBatch, AnyState, Method
 from qsurv_jax.networks.initialisation import Variables, initial_shapes, updated_state
-from qsurv_jax.networks.layers import random_streams
+from qsurv_jax.networks.layers import LOSSES, random_streams
 from qsurv_jax.networks.network import Network
 from qsurv_jax.training.run import Run
 
@@ -55,7 +55,8 @@ def train_step(
     """Take one optimiser step on a batch.
 
     A batch that overflows changes nothing: not the parameters, the batch statistics or the optimiser's state.
-    Its loss is then not finite.
+    Its loss is then not finite. Whatever the network sows in the collection `losses` is added to the
+    objective: a number as it is, and an array as its mean over the real rows.
 
     Args:
         apply: The `apply` of a `Network`. It, `method` and `optimizer` are static under `jit`.
@@ -77,20 +78,22 @@ def train_step(
     rows = jnp.maximum(jnp.sum(batch.weight > 0), 1)
 
     def objective(params: PyTree) -> tuple[Array, tuple[Array, Variables]]:
-        output, updated = apply(
-            statistics | {"params": params},
+        output, written = apply(
+            {name: part for name, part in statistics.items() if name != LOSSES} | {"params": params},
             x,
             train=True,
             dropout=dropout,
             mask=mask,
             axis_name=axis_name,
             rngs=random_streams(key, axis_name),
-            mutable=list(statistics),
+            mutable=[*statistics, LOSSES],
         )
-        updated = updated_state(statistics, updated)
+        updated = updated_state(statistics, written)
+        auxiliary = sum(_mean_loss(each, mask) for each in jax.tree.leaves(written.get(LOSSES, {})))
         losses = method.loss(output, batch, constants)
         penalised = losses + method.penalty(output, batch, constants)
-        return _weighted_sum(penalised, batch) / rows, (_weighted_sum(losses, batch) / rows, updated)
+        total = _weighted_sum(penalised, batch) / rows + auxiliary
+        return total, (_weighted_sum(losses, batch) / rows, updated)
 
     gradient, (loss, updated) = jax.grad(objective, has_aux=True)(variables["params"])
     if axis_name is not None:
@@ -131,6 +134,14 @@ def select(condition: ArrayLike, new: PyTree, old: PyTree) -> PyTree:
 
 def _weighted_sum(losses: Float[Array, "n"], batch: AnyBatch) -> Float[Array, ""]:
     return jnp.where(batch.weight > 0, losses, 0) @ batch.weight
+
+
+def _mean_loss(values: Array, mask: Array) -> Float[Array, ""]:
+    """The mean of an auxiliary loss. If it has a first axis of rows, those of padding are left out."""
+    if jnp.shape(values)[:1] != mask.shape:
+        return jnp.mean(values)
+    by_row = values.reshape(len(mask), -1).mean(axis=1)
+    return jnp.where(mask, by_row, 0).sum() / jnp.maximum(mask.sum(), 1)
 
 
 def _only_if(condition: Array, change: Callable[[], PyTree], old: PyTree) -> PyTree:

@@ -179,10 +179,10 @@ def test_small_images_get_a_frozen_resnet18_s_second_stage_also_after_loading(fr
     frozen = model.fitted.frozen
     variables = {name: part["backbone"] for name, part in frozen.variables.items()}
     seen = qs.networks.ResNet18().apply(
-        variables, next(model.schema.inputs.blocks(keys)), capture_intermediates=True
+        variables, next(model.schema.inputs.blocks(keys))[0], capture_intermediates=True
     )
     first_quarter = seen[1]["intermediates"]["layer2_1"]["__call__"][0][:, :2, :2].mean(axis=(1, 2))
-    features = frozen(next(model.schema.inputs.blocks(keys))) * frozen.scale + frozen.centre
+    features = frozen(next(model.schema.inputs.blocks(keys))[0]) * frozen.scale + frozen.centre
     np.testing.assert_allclose(features[:, :128], first_quarter, rtol=1e-3, atol=1e-3)
     model.save(tmp_path / "model")
     assert_array_equal(

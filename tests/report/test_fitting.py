@@ -118,7 +118,9 @@ def test_inputs_and_a_method_of_the_user_s_own(report):
     )
     rows = frame.assign(cell=range(120))
     hashes = fingerprints(
-        keyed.schema.encoder.transform(rows[:60]), model.outcome, keyed.schema.names(rows[:60])
+        keyed.schema.encoder.transform(rows[:60]),
+        model.outcome,
+        keyed.schema.inputs.names(keyed.schema.inputs.cells(rows[:60])),
     )
     keyed = replace(keyed, schema=replace(keyed.schema, fingerprints=hashes))
     chosen = choose_rows(keyed, rows.assign(time=rows["time"] + 1), rows[:60], 0)

@@ -125,7 +125,8 @@ class Cohort:
             raise InputError(
                 f"{first_few(leaks)} is the outcome, so it cannot be a covariate too.", "Remove it."
             )
-        return [name for name in names if name not in excluded]
+        left_out = {*excluded, *find_columns(frame, self.keywords.get("input_columns", ()))}
+        return [name for name in names if name not in left_out]
 
     def fit_encoder(self, scaling: str, *, covariates: bool = True) -> Encoder:
         """The encoder of the covariates, fitted on the training table alone.
@@ -155,8 +156,10 @@ class Cohort:
 
     @property
     def inputs(self) -> Hashable | None:
-        """The column of images or other arrays, if there is one."""
+        """The column of images or other arrays, if there is one; of several, the first."""
         inputs = self.keywords.get("inputs")
+        if isinstance(inputs, Mapping):
+            return self.keywords["input_columns"][0]
         return self.keywords.get("image") if inputs is None else inputs
 
     @property
@@ -200,6 +203,8 @@ class Cohort:
         }
         if self.keywords.get("blocks") is not None:
             keywords["blocks"] = self.keywords["blocks"]
+        if isinstance(self.keywords.get("inputs"), Mapping):
+            keywords["inputs"] = self.keywords["inputs"]
         if self.columns.weight is not None and self.weighting == "sampling":
             keywords["weighting"] = "sampling"  # A part's weights could all be whole, and pass for counts.
         return keywords

@@ -79,7 +79,8 @@ class TableCall(TableKeywords, total=False):
     event: Hashable
     validation: pd.DataFrame | None
     image: Hashable | None
-    inputs: Hashable | None
+    inputs: Any
+    input_columns: Sequence[Hashable]
     preset: str
     checkpoint: str | os.PathLike[str] | None
 

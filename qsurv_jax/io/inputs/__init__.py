@@ -1,5 +1,5 @@
-"""A column of images or other arrays, and how it reaches a backbone.
+"""Columns of images, vectors, bags and other arrays, and how they reach a model.
 
-To add a kind of input, subclass `column.InputColumn`, add its keywords to `keywords.InputKeywords`, and list
-it in `choice.INPUT_KINDS`.
+To add a kind of input, subclass `column.Declaration` and `column.InputColumn`, as `vector_column` does, and
+list the pair in `declared.DECLARED_KINDS`.
 """

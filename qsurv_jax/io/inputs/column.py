@@ -1,12 +1,14 @@
 """The column that a backbone reads. A row is arrays, alone or nested, of the same shapes in every row."""
 
 import zlib
+from abc import ABC, abstractmethod
 from collections.abc import Generator, Hashable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from numbers import Number
 from typing import Any, ClassVar, Self, TypeAlias
 
+import flax.linen as nn
 import jax
 import numpy as np
 import pandas as pd
@@ -15,21 +17,36 @@ from numpy.typing import NDArray
 
 from qsurv_jax._base.diagnostics import Diagnostic
 from qsurv_jax._base.errors import InputError
-from qsurv_jax._base.streams import key_at, stream_batches
+from qsurv_jax._base.streams import call_reader, key_at, read_ahead, stack_rows, training_arguments
 from qsurv_jax._jax.trees import put_together, same_structure, take_apart
+from qsurv_jax.core.blocks import Block, Positions, in_even_blocks
+from qsurv_jax.core.training_data import ColumnBlock
 from qsurv_jax.io.inputs.keywords import FILE_KEYWORDS, InputKeywords, Reader, given_keywords, reader_of
 from qsurv_jax.io.tables.cells import find_column, from_plain, refuse, to_plain
 
 Cells = NDArray[Any]
 """A key for each row. `InputColumn.read` turns a key into that row's arrays."""
-Positions = NDArray[np.integer]
 Shapes: TypeAlias = PyTree
 """A row's structure, with a `jax.ShapeDtypeStruct` for each array."""
 
-ROWS_PER_BLOCK = 16
 MAX_SURVEYED_ROWS = 32
+LET_INPUTS_LACK = (
+    "Give every row its input, or declare it, as in `inputs={name: qs.Vector()}`, to let rows lack it."
+)
 REREAD_ROWS = 8
 """A model's first predictions read this many of their rows twice, to notice a reader that draws at random."""
+
+
+class Declaration(ABC):
+    """What the user says of a column in `inputs={name: declaration}`. A subclass is a frozen dataclass."""
+
+    def columns(self, column: Hashable) -> tuple[Hashable, ...]:
+        """All the columns that a row's input is made from, with the named one first."""
+        return (column,)
+
+    @abstractmethod
+    def survey(self, frame: pd.DataFrame, column: Hashable) -> "InputColumn":
+        """The column with its shapes taken from the frame, all of whose rows have this input."""
 
 
 @dataclass
@@ -47,19 +64,21 @@ class InputColumn:
     A row is read when a batch needs it, so together the rows may be larger than memory.
 
     Attributes:
-        keyword: The keyword of `fit` that names a column of this kind.
+        kind: Its word, as in `Inputs.kinds`.
         saved_as: The entry of a saved model that holds `to_json()`.
         column: The column's name.
         shapes: The shapes and types of one row.
         reader: Turns a cell into that row's arrays; None if the cells are the arrays. It is not saved.
+        declaration: What the user said of it, if it is a part of an `InputSet`.
     """
 
-    keyword: ClassVar[str] = "inputs"
+    kind: ClassVar[str] = "arrays"
     saved_as: ClassVar[str] = "inputs"
 
     column: Hashable
     shapes: Shapes
     reader: Reader | None = None
+    declaration: Declaration | None = None
 
     # From the keywords of `fit`, and back
 
@@ -83,13 +102,23 @@ class InputColumn:
         else:
             sample = np.unique(np.linspace(0, len(cells) - 1, MAX_SURVEYED_ROWS).astype(int))
             keys = (key_at(cells.to_numpy(), position) for position in sample)
-            rows = (_as_arrays(reader(key), _result_for(key)) for key in keys)
+            rows = (_as_arrays(call_reader(reader, key), _result_for(key)) for key in keys)
         return cls(name, _common_shapes(rows), reader)
 
     @property
     def columns(self) -> tuple[Hashable, ...]:
         """All the columns that a row's input is made from, with `column` first."""
         return (self.column,)
+
+    @property
+    def groups(self) -> dict[Hashable, tuple[Hashable, ...]]:
+        """The `columns` of each input, by its name."""
+        return {self.column: self.columns}
+
+    @property
+    def image(self) -> "InputColumn | None":
+        """The column of images that this is or has, if any."""
+        return self if self.kind == "image" else None
 
     def keywords(self) -> InputKeywords:
         """The keywords of `fit` that name these columns."""
@@ -98,6 +127,33 @@ class InputColumn:
     def differences(self, keywords: InputKeywords) -> list[str]:
         """Phrases for how this column is read, where the keywords of a continued fit ask for another way."""
         return unused_image_keywords(keywords)
+
+    # What the model makes of it
+
+    @property
+    def kinds(self) -> frozenset[str]:
+        """The kinds of input whose arrays the network reads; empty if it reads only features."""
+        return frozenset({self.kind})
+
+    @property
+    def branch(self) -> nn.Module | None:
+        """The built-in network that reads its arrays, as a part of an `InputSet`; None if there is none."""
+        return None
+
+    @property
+    def feature_count(self) -> int:
+        """The number of columns that it adds to the matrix of covariates, before the table's own."""
+        return 0
+
+    @property
+    def feature_names(self) -> list[str]:
+        """What each of those columns is."""
+        return []
+
+    @property
+    def feature_blocks(self) -> list[ColumnBlock]:
+        """The blocks among those columns."""
+        return []
 
     # From a table to keys
 
@@ -126,8 +182,8 @@ class InputColumn:
                 "random-reader",
                 "The `reader` returns other values each time that it reads a row, so these predictions are "
                 "random too.",
-                "If it samples or augments for training, save the model, and load it with a reader that does "
-                "not.",
+                "If it samples or augments for training, give it an argument `train`, and draw only if that "
+                "is true.",
             ).warn()
         return keys
 
@@ -158,34 +214,70 @@ class InputColumn:
 
     # From keys to arrays
 
+    def features(self, keys: Cells) -> NDArray[np.float32]:
+        """The rows' columns of the matrix of covariates, scaled, as (rows, `feature_count`)."""
+        return np.zeros((len(keys), 0), np.float32)
+
+    def length(self, key: Any, *, training: bool) -> int:
+        """The number of instances that are read of a row that is a bag."""
+        return 0
+
+    def lengths(self, keys: Cells, *, training: bool) -> Positions | None:
+        """The number of instances to which each row's bags are padded; None if there are none."""
+        return None
+
     def read(self, key: Any) -> PyTree:
         """One row's arrays."""
         if self.reader is None:
             return _conformed(key, self.shapes, f"Column {self.column!r}")
-        return _conformed(self.reader(key), self.shapes, _result_for(key))
+        return _conformed(call_reader(self.reader, key), self.shapes, _result_for(key))
+
+    def read_for_training(self, key: Any, jitter: float, seed: int | None) -> PyTree:
+        """One row's arrays for a step of training, or with no seed for validation."""
+        if seed is not None and self.reader is not None and training_arguments(self.reader):
+            row = self.read_by_training_reader(key, seed)
+        else:
+            row = self.read(key)
+        return self.augmented(row, jitter, seed) if jitter and seed is not None else row
+
+    def read_by_training_reader(self, key: Any, seed: int) -> PyTree:
+        """One row's arrays from a reader that is told that it is training."""
+        assert self.reader is not None
+        return _conformed(call_reader(self.reader, key, seed), self.shapes, _result_for(key))
 
     def augmented(self, row: PyTree, jitter: float, seed: int) -> PyTree:
         """The row as training sees it. Plain arrays are not augmented."""
         return row
 
     def batches(
-        self, keys: Cells, jitter: float, plan: Positions, seeds: Positions | None
+        self,
+        keys: Cells,
+        jitter: float,
+        plan: Positions,
+        seeds: Positions | None,
+        lengths: Positions | None = None,
     ) -> Generator[PyTree, None, None]:
-        """A batch for each step of `plan`, which is (steps, rows). With `seeds` of that shape, augmented."""
-        if seeds is None or not jitter:
-            return stream_batches(self.read, keys, plan)
-        return stream_batches(
-            self.read, keys, plan, lambda row, step, index: self.augmented(row, jitter, seeds[step, index])
-        )
+        """A batch for each step of `plan`, as `Inputs.batches` gives them."""
 
-    def blocks(self, keys: Cells) -> Iterator[PyTree]:
-        """The rows in order, in blocks of one shape; the last is padded with repeats."""
-        plan = np.arange(0, len(keys), ROWS_PER_BLOCK)[:, None] + np.arange(ROWS_PER_BLOCK)
-        return self.batches(keys, 0, np.minimum(plan, len(keys) - 1), None)
+        def load(step: int) -> PyTree:
+            positions = plan[step].tolist()
+            if seeds is None or not (jitter or training_arguments(self.reader)):
+                distinct = {
+                    position: self.read(key_at(keys, position)) for position in sorted(set(positions))
+                }
+                return stack_rows([distinct[position] for position in positions])
+            rows = zip(positions, seeds[step].tolist(), strict=True)
+            return stack_rows([self.read_for_training(key_at(keys, row), jitter, seed) for row, seed in rows])
+
+        return read_ahead(load, len(plan))
+
+    def blocks(self, keys: Cells) -> Iterator[Block]:
+        """The rows, whole and in order, in padded blocks."""
+        return in_even_blocks(lambda plan: self.batches(keys, 0, plan, None), len(keys))
 
     def load(self, keys: Cells) -> PyTree:
         """All the rows, as one batch."""
-        blocks = [self.zeros(0), *self.blocks(keys)]
+        blocks = [self.zeros(0), *(block for block, _ in self.blocks(keys))]
         return jax.tree.map(lambda *parts: np.concatenate(parts)[: len(keys)], *blocks)
 
     def zeros(self, rows: int) -> PyTree:
@@ -225,8 +317,13 @@ def unused_image_keywords(keywords: InputKeywords) -> list[str]:
 def complete_column(frame: pd.DataFrame, column: Hashable) -> pd.Series:
     """The frame's column, which is refused if a cell is missing."""
     cells = frame[find_column(frame, column)]
-    refuse(cells, cells.isna().to_numpy(), "is missing", "Give every row its input.", values=False)
+    refuse(cells, cells.isna().to_numpy(), "is missing", LET_INPUTS_LACK, values=False)
     return cells
+
+
+def as_keys(items: Sequence[object]) -> Cells:
+    """The items as a vector of objects, even if they are arrays or tuples of one length."""
+    return np.fromiter(items, object, len(items))
 
 
 def name_of(key: object) -> str:
@@ -293,7 +390,10 @@ def _conformed(row: object, shapes: Shapes, where: str) -> PyTree[np.ndarray]:
     found, wanted = (jax.tree.map(lambda leaf: str(leaf.shape), tree) for tree in (arrays, shapes))
     if found != wanted:
         found, wanted = (str(each).replace("'(", "(").replace(")'", ")") for each in (found, wanted))
-        raise InputError(f"{where} has the shape {found}, not {wanted}. Pad or crop every row to one shape.")
+        raise InputError(
+            f"{where} has the shape {found}, not {wanted}. Pad or crop every row to one shape, or declare a "
+            "set of vectors with `qs.Bag()`."
+        )
 
     def cast(array: np.ndarray, shape: jax.ShapeDtypeStruct) -> np.ndarray:
         with np.errstate(all="ignore"):

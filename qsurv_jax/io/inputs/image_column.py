@@ -32,6 +32,7 @@ from qsurv_jax.io.inputs.image_decoding import (
 )
 from qsurv_jax.io.inputs.keywords import FILE_KEYWORDS, InputKeywords, Reader, given_keywords, reader_of
 from qsurv_jax.io.tables.cells import find_column, fold, from_plain, to_plain
+from qsurv_jax.networks.resnet import ResNet18
 
 if TYPE_CHECKING:
     from qsurv_jax.images.readers import Rendering
@@ -75,7 +76,7 @@ class ImageColumn(InputColumn):
         surveyed_checksums: Until the fit begins, checksums of what a reader gave, by the rows' positions.
     """
 
-    keyword = "image"
+    kind = "image"
     saved_as = "images"
 
     source: ImageSource
@@ -96,6 +97,10 @@ class ImageColumn(InputColumn):
     @property
     def channels(self) -> int:
         return self.shapes.shape[2]
+
+    @property
+    def branch(self) -> ResNet18:
+        return ResNet18()
 
     @property
     def _square(self) -> Square:

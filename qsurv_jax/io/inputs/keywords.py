@@ -1,14 +1,14 @@
 """The keywords that say what a backbone reads, and their checks. `fit` takes its help from here."""
 
 import os
-from collections.abc import Callable, Hashable, Iterable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from typing import Any, TypedDict
 
 from jaxtyping import PyTree
 
 from qsurv_jax._base.errors import InputError
 
-Reader = Callable[[Any], PyTree]
+Reader = Callable[..., PyTree]
 """From a cell of the user's column to one row's arrays."""
 
 FILE_KEYWORDS = ("window", "mask", "mask_labels", "crop")
@@ -20,8 +20,12 @@ class InputKeywords(TypedDict, total=False):
     """Images and other arrays.
 
     Attributes:
-        inputs: A column for the `backbone` to read. Its cells are arrays, or dicts and tuples of arrays.
-        reader: Turns a cell of that column into such arrays, when a batch needs it. Threads call it at once.
+        inputs: The columns whose cells are arrays or their files, each with its kind, as in
+            `{"slide": qs.Bag(), "rna": qs.Vector(), "ct": qs.Scan()}`; or only their names. A row may lack
+            any. With a `backbone`, one name alone gives it that column as it is: arrays of one shape, or
+            dicts and tuples of them.
+        reader: Turns a cell of that one column into such arrays, when a batch needs it. Threads call it at
+            once. If it has an argument `train` it is told whether it is training, and any `rng` is seeded.
         image: The column of image paths; or a list of columns, whose images are stacked as channels.
         window: The values shown as black and as white, or a CT window's name, such as `lung`; or a list
             with one for each column. See `qs.images.read_image`.
@@ -33,7 +37,7 @@ class InputKeywords(TypedDict, total=False):
         pretrained: `imagenet`, which is downloaded once; or a safetensors file of ResNet-18's weights.
     """
 
-    inputs: Hashable | None
+    inputs: Hashable | Sequence[Hashable] | Mapping[Any, Any] | None
     reader: Reader | None
     image: Hashable | Sequence[Hashable] | None
     window: str | Sequence[float] | Sequence[str | Sequence[float] | None] | None
@@ -50,10 +54,6 @@ def check_input_keywords(keywords: InputKeywords, *, continued: bool) -> None:
     image = keywords.get("image")
     inputs = keywords.get("inputs")
     reader = reader_of(keywords)
-    if image is not None and inputs is not None:
-        raise InputError(
-            "Give `image=` or `inputs=`, not both. One cell of `inputs` can hold several arrays."
-        )
     for name in given_keywords(keywords, IMAGE_KEYWORDS):
         if image is None and not continued:
             raise InputError(f"`{name}` is for images. Name their column with `image=` / `--image`.")
