@@ -43,6 +43,8 @@ class AnchoredState(HazardState):
         centre: The series of the member's mean departure from the anchor, which the baseline takes over.
         network_weight: How much of each term of the departure is kept, as (causes, terms).
         stretch: A further factor on the departure's constant term; one, except in a half-sample.
+        block_variances: If there are blocks, the anchor's `CoxFit.block_variances`. A continued fit keeps
+            those of the first.
         anchor_fit: The anchor's fit, between `prepare` and `finalize`.
     """
 
@@ -53,6 +55,7 @@ class AnchoredState(HazardState):
     centre: PyTree
     network_weight: PyTree
     stretch: PyTree
+    block_variances: NotRequired[PyTree]
     anchor_fit: NotRequired[AnchorFit]
 
 
@@ -130,6 +133,8 @@ class Anchored(Method[TimeFunction, AnchoredState]):
         events = np.count_nonzero(data.outcome.event)
         state["lasso_weight"] = (self.shrinkage or 0) * np.sqrt(events) / len(data.outcome)
         state["training_baseline"] = fit.training_baseline
+        if fit.block_variances is not None:
+            state["block_variances"] = fit.block_variances
         # Until `finalize`, the model is the network alone. In a loop of one's own, with no splits, it stays
         # so.
         state["centre"] = np.zeros((causes, TERMS))

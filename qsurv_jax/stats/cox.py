@@ -208,6 +208,29 @@ class CoxFit:
             blocks = self._partial_variances(self.by_cause[cause - 1], scaled, robust)
         return np.concatenate(list(blocks))
 
+    def block_variances(self, terms: Terms) -> Floats:
+        """The variance that the fitted priors give to each block's part of the log relative risk.
+
+        It is the sum, over the block's columns, of the coefficient's prior variance times the column's
+        variance. So blocks of any width can be compared by it.
+
+        Args:
+            terms: Those of the `EmpiricalBayes` penalty.
+
+        Returns:
+            An array of (causes, 1 + blocks), whose first column is for the terms in no block.
+        """
+        if self.joint is not None:
+            prior_variance = 1 / self.joint.precision
+        else:
+            prior_variance = np.array([fit.prior_variance for fit in self.by_cause])
+        column_variance = (
+            np.einsum("i,ij,ij->j", self.outcome.weight, self.z, self.z) / self.outcome.weight.sum()
+        )
+        return np.array(
+            [np.bincount(terms.block[terms.term], each * column_variance) for each in prior_variance]
+        )
+
     def steps_without_penalty(self) -> Floats:
         """The Newton step that the likelihood alone would take from the fit, `V P b`, with P the precision.
 

@@ -9,6 +9,7 @@ from collections import Counter, defaultdict
 from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
+from itertools import chain
 
 import numpy as np
 import pandas as pd
@@ -25,6 +26,8 @@ MIN_COLUMNS_IN_LARGEST = 30
 """Without a group of this size none is found, so an ordinary clinical table has no blocks."""
 MIN_FRACTION_OF_UNGROUPED = 0.1
 """A group far smaller than the rest of the table is chance, as the family `ZNF` is among genes' symbols."""
+MIN_FRACTION_IN_PARTS = 0.9
+"""A group is divided if smaller groups within it hold this much of it."""
 
 SEPARATORS = re.compile(r"[\W_]+")
 NUMBERED = re.compile(r"([^\W\d_]*)\d+")
@@ -88,15 +91,15 @@ def _named_columns(frame: pd.DataFrame, block: object, members: object) -> list[
 def _found_blocks(covariates: Iterable[Hashable]) -> dict[Hashable, str]:
     """The blocks that the names show. The affix that most columns share takes them, and so on in turn."""
     ungrouped = {column: _affixes(column) for column in covariates}
-    sizes = Counter(affix for affixes in ungrouped.values() for affix in affixes)
     groups: dict[str, list[Hashable]] = {}
-    while sizes:
-        affix = min(sizes, key=lambda each: (-sizes[each], each))
-        if sizes[affix] < (MIN_COLUMNS if groups else MIN_COLUMNS_IN_LARGEST):
+    while sizes := Counter(chain.from_iterable(ungrouped.values())):
+        [(affix, size)] = sizes.most_common(1)
+        if size < (MIN_COLUMNS if groups else MIN_COLUMNS_IN_LARGEST):
             break
+        affix = _largest_part(affix, [each for each in ungrouped.values() if affix in each], sizes)
         groups[affix] = [column for column, affixes in ungrouped.items() if affix in affixes]
         for column in groups[affix]:
-            sizes.subtract(ungrouped.pop(column))
+            del ungrouped[column]
     return {
         column: affix
         for affix, columns in groups.items()
@@ -105,19 +108,33 @@ def _found_blocks(covariates: Iterable[Hashable]) -> dict[Hashable, str]:
     }
 
 
-def _affixes(name: Hashable) -> set[str]:
-    """What a name may share with others of its kind: its first and last words, and a serial number's stem.
+def _largest_part(affix: str, members: list[list[str]], sizes: Counter[str]) -> str:
+    """The affix of a group's largest part, if it divides as `gene1_mut`, `gene1_cnv`, ... do; else its own.
 
-    >>> sorted(_affixes("TP53_mut")), _affixes("ENSG00000141510.18") >= {"ENSG"}, _affixes(7)
-    (['TP', 'TP53', 'mut'], True, {'numbered'})
+    Args:
+        affix: That of the group.
+        members: The affixes of each of its columns.
+        sizes: How many columns have each affix, in the group or outside it.
+    """
+    within = Counter(chain.from_iterable(members))
+    parts = {part: size for part, size in within.items() if MIN_COLUMNS <= size == sizes[part] < len(members)}
+    in_parts = sum(not parts.keys().isdisjoint(affixes) for affixes in members)
+    return max(parts, key=parts.__getitem__) if in_parts >= MIN_FRACTION_IN_PARTS * len(members) else affix
+
+
+def _affixes(name: Hashable) -> list[str]:
+    """What a name may share with others of its kind: its last and first words, and a serial number's stem.
+
+    >>> _affixes("TP53_mut"), _affixes("ENSG00000141510.18"), _affixes(7)
+    (['mut', 'TP53', 'TP'], ['ENSG00000141510', 'ENSG'], ['numbered'])
     """
     words = [word for word in SEPARATORS.split(str(name)) if word]
     if not words:
-        return set()
-    affixes = {word for word in (words[0], words[-1]) if not word.isdigit()}
+        return []
+    affixes = [word for word in (words[-1], words[0]) if not word.isdigit()]
     if numbered := NUMBERED.fullmatch(words[0]):
-        affixes.add(numbered[1] or "numbered")
-    return affixes
+        affixes.append(numbered[1] or "numbered")
+    return list(dict.fromkeys(affixes))
 
 
 class BlockDiagnostics:
@@ -143,7 +160,7 @@ class BlockDiagnostics:
             first = next(iter(by_column.values()))
             others = [repr(column) for column in by_column][1:]
             if others:
-                likewise = f"The like holds for others in the block {block!r}: {first_few(others, most=3)}."
+                likewise = f"Likewise, in the block {block!r}: {first_few(others, most=3)}."
                 first = replace(first, finding=f"{first.finding} {likewise}")
             first.warn()
 

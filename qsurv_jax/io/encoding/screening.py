@@ -21,6 +21,8 @@ from qsurv_jax.io.encoding.covariates import LEAK_ADVICE, LEAVE_OUT, Column, Fit
 MIN_ROWS = 20
 """With fewer, coincidences are too common to report."""
 SAMPLED_ROWS = 5_000
+MIN_CODED_ROWS_IN_BLOCK = 3
+"""Among thousands of counts, some column's one outlier is 99 by chance."""
 
 _NINES = [10**digits - less for digits in range(2, 9) for less in (1, 2, 3)]  # 99, 98, 97, 999, 998, ...
 _POSITIVE = [9, 77, 88, 777, 888, 7777, 8888, 99.9, 99.99, 999.9, 999.99, 9999.9, *_NINES]
@@ -124,9 +126,12 @@ class Screen:
         return None
 
 
-def diagnose_missing_codes(name: Hashable, values: Floats) -> Diagnostic | None:
-    """A finding, if a column of numbers seems to hold undeclared codes for a missing value."""
-    codes = [f"{code:.10g}" for code in _likely_codes(values)]
+def diagnose_missing_codes(name: Hashable, values: Floats, min_rows: int = 1) -> Diagnostic | None:
+    """A finding, if a column of numbers seems to hold undeclared codes for a missing value.
+
+    A positive number counts only if `min_rows` hold it.
+    """
+    codes = [f"{code:.10g}" for code in _likely_codes(values, min_rows)]
     if not codes:
         return None
     return Diagnostic(
@@ -151,7 +156,9 @@ def _diagnose_values(column: Column, values: Floats) -> Iterator[Diagnostic]:
         finding = f"Column {column.name!r} looks like an identifier or a row number."
         yield Diagnostic("possible-identifier", finding, f"If it is, {LEAVE_OUT}.")
     elif column.kind == "numeric":
-        diagnostic = diagnose_missing_codes(column.name, values)
+        diagnostic = diagnose_missing_codes(
+            column.name, values, MIN_CODED_ROWS_IN_BLOCK if column.block else 1
+        )
         if diagnostic:
             yield diagnostic
 
@@ -172,7 +179,7 @@ def _is_identifier(column: Column, values: Floats) -> bool:
     return never_repeats or (named and len(levels) >= count / 20)
 
 
-def _likely_codes(values: Floats) -> list[float]:
+def _likely_codes(values: Floats, min_rows: int) -> list[float]:
     """The customary codes that lie far from all other values, or are far commoner than their neighbours."""
     levels, counts = np.unique(values[np.abs(values) < 1e15], return_counts=True)
     customary = _is_customary_code(levels)
@@ -184,6 +191,8 @@ def _likely_codes(values: Floats) -> list[float]:
     high = others[-1]
     codes = []
     for code, count in zip(levels[customary].round(2), counts[customary], strict=True):
+        if code > 0 and count < min_rows:
+            continue
         # A customary number next to the others, as 9 after 8, is one of them.
         gap = max(code - high, low - code) / (high - low)
         position = np.searchsorted(others, code)

@@ -83,6 +83,7 @@ class AnchorFit:
     Attributes:
         rows: The indices of the rows that the anchor is fitted on, in order of time.
         anchor: The fitted anchor.
+        block_variances: As in `ProportionalFit`.
         training_baseline: The smooth log baseline per unit of transformed time, at evenly spaced transformed
             times from 0 to 1, as (causes, `TRAINING_BASELINE_POINTS`).
     """
@@ -111,6 +112,7 @@ class AnchorFit:
         self.training_baseline = _on_transformed_time(self._grid, baseline.smooth)
         self._likelihoods = self._binned_likelihoods(self._exact, baseline)
 
+        self.block_variances = proportional.block_variances
         self.anchor = proportional.anchor
         if earlier is None and proportional.leave_one_out.any():
             weight = self._outcome.weight

@@ -49,11 +49,13 @@ class ProportionalFit:
         anchor: The anchor with this proportional part.
         leave_one_out: Each row's proportional part had that row been left out, (rows, causes).
         cox: The Cox model, unless the part is zero.
+        block_variances: Its `CoxFit.block_variances`, if it has blocks.
     """
 
     anchor: Anchor
     leave_one_out: Floats
     cox: CoxFit | None = None
+    block_variances: Floats | None = None
 
     @classmethod
     def zero(cls, x: NDArray[np.float32], causes: int) -> Self:
@@ -107,7 +109,8 @@ def fit_proportional(
     anchor = _as_anchor(cox, terms, x.shape[1])
     if earlier is not None:
         anchor = replace(earlier, slopes=earlier.slopes + anchor.slopes, level=earlier.level + anchor.level)
-    return ProportionalFit(anchor, cox.left_out_risks().clip(-MAX_LOG_RISK, MAX_LOG_RISK), cox)
+    leave_one_out = cox.left_out_risks().clip(-MAX_LOG_RISK, MAX_LOG_RISK)
+    return ProportionalFit(anchor, leave_one_out, cox, cox.block_variances(terms) if blocks else None)
 
 
 def _as_anchor(cox: CoxFit, terms: Terms, inputs: int) -> Anchor:
