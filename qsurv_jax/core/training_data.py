@@ -49,6 +49,12 @@ class ColumnBlock(NamedTuple):
     columns: NDArray[np.intp]
 
 
+def after_features(count: int, blocks: Sequence[ColumnBlock]) -> list[ColumnBlock]:
+    """The blocks of a matrix once `count` features are put before its columns. Those are the first block."""
+    moved = [block._replace(columns=block.columns + count) for block in blocks]
+    return [ColumnBlock("features", np.arange(count)), *moved]
+
+
 class Split(NamedTuple):
     """The rows that one network learns from, and those that choose its epoch."""
 

@@ -217,7 +217,8 @@ def _censoring_design(models: Sequence[Predictor], sample: Sample) -> Design | N
         Diagnostic("censoring-without-covariates", finding, advice, MetricWarning).warn()
         return None
     x = x[sample.first_rows]
-    terms = Terms.fit(encoder.columns, x, sample.subjects.weight)
+    blocks = [each._replace(columns=each.columns + x.shape[1] - encoder.width) for each in encoder.blocks]
+    terms = Terms.fit(encoder.columns, x, sample.subjects.weight, blocks=blocks)
     return Design(terms(x), EmpiricalBayes(terms))
 
 

@@ -106,16 +106,13 @@ class Model(Predictor):
 
         Returns:
             Lines of text on the rows, the events, the outcome's coding, and what was done with each
-            covariate.
+            covariate. One sentence stands for each block of covariates.
         """
         events = np.count_nonzero(self.outcome.event)
         lines = [f"Fitted on {len(self.outcome):,} rows with {events:,} events.", self.schema.reading]
         if self.schema.inputs is not None:
             lines.append(self.schema.inputs.summary())
-        columns = self.describe()
-        if len(columns):
-            lines.append(columns.reset_index().to_string(index=False))
-        return "\n".join(lines)
+        return "\n".join(lines + self.schema.encoder.summary())
 
     def was_fitted_on(self, frame: pd.DataFrame) -> NDArray[np.bool_]:
         """Which rows have the covariates and outcome of a training or validation row.

@@ -19,6 +19,7 @@ from qsurv_jax._base.diagnostics import Diagnostic
 from qsurv_jax._base.errors import InputError, TrainingWarning, check_choice
 from qsurv_jax.core.outcome import Outcome
 from qsurv_jax.core.piecewise import PiecewiseHazard
+from qsurv_jax.core.training_data import after_features
 from qsurv_jax.core.weights import MAX_COUNT, likelihood_weights
 from qsurv_jax.io.encoding.cohort import Cohort
 from qsurv_jax.io.encoding.encoder import Encoder
@@ -57,6 +58,7 @@ class Reference(Predictor):
 
     Attributes:
         method: That of the fit.
+        _block_variances: For penalised Cox with blocks, its `CoxFit.block_variances`.
     """
 
     uses_jax: ClassVar[bool] = False
@@ -66,6 +68,7 @@ class Reference(Predictor):
     _effects: CoxEffects | None
     _contrasts: tuple[Contrast, ...]
     _input_features: ScaledFeatures | None = None
+    _block_variances: Floats | None = None
 
     def __repr__(self) -> str:
         return f"<Reference {self.method}: {len(self.features)} covariate(s), {len(self.outcome):,} rows>"
@@ -75,14 +78,11 @@ class Reference(Predictor):
 
         Returns:
             Lines of text on the rows, the events, the outcome's coding, and what was done with each
-            covariate.
+            covariate. One sentence stands for each block of covariates.
         """
         events = np.count_nonzero(self.outcome.event)
         lines = [f"Fitted on {len(self.outcome):,} rows with {events:,} events.", self.schema.reading]
-        columns = self.describe()
-        if len(columns):
-            lines.append(columns.reset_index().to_string(index=False))
-        return "\n".join(lines)
+        return "\n".join(lines + self.schema.encoder.summary())
 
     def hazard_ratios(self, level: float = 0.95) -> pd.DataFrame:
         """A Cox model's hazard ratios with confidence intervals, robust ones with `subject` or `weight`.
@@ -209,6 +209,8 @@ def fit_reference(
     if method == "kaplan-meier" and features is not None and (features := as_list(features)):
         advice = "For a curve of each group, fit each group's rows, as with `where=`."
         unused_keyword("features", "Kaplan-Meier's curve has no covariates", advice).warn()
+    if method != "penalised-cox" and keywords.get("blocks"):
+        unused_keyword("blocks", "only the method 'penalised-cox' has penalties").warn()
     named = {"frame": frame, "time": time, "event": event, "features": features, "categorical": categorical}
     call = with_declarations(named | keywords | {"method": method, "inputs": inputs})
     unread = [name for name, each in (call["inputs"] or {}).items() if not isinstance(each, Vector | Bag)]
@@ -240,7 +242,8 @@ def fit_with_inputs(call: Mapping[str, Any], inputs: InputFeatures | None) -> Re
     schema = Schema(cohort.columns, encoder, column, cohort.reading)
     x = _encoded(frame, schema, features)
     feature_count = x.shape[1] - encoder.width
-    terms = Terms.fit(encoder.columns, x, outcome.weight, splines=penalised)
+    blocks = schema.blocks if features is None else after_features(feature_count, schema.blocks)
+    terms = Terms.fit(encoder.columns, x, outcome.weight, splines=penalised, blocks=blocks)
     causes = cohort.columns.kind.causes
     if not outcome.is_exact and causes * len(terms.term) > MAX_INTERVAL_COEFFICIENTS:
         raise InputError(
@@ -270,6 +273,7 @@ def fit_with_inputs(call: Mapping[str, Any], inputs: InputFeatures | None) -> Re
         CoxEffects(fit, terms, x, robust),
         default_contrasts(encoder, frame, cohort.outcome.weight, quartiles=penalised, start=feature_count),
         features,
+        fit.block_variances(terms) if penalised and blocks else None,
     )
 
 

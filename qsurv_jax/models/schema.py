@@ -1,6 +1,6 @@
 """What a fitted model knows of tables."""
 
-from collections.abc import Generator, Hashable, Iterator, Sequence
+from collections.abc import Generator, Hashable, Iterator
 from dataclasses import dataclass, field
 from typing import Self
 
@@ -77,7 +77,7 @@ class Schema:
     def blocks(self) -> list[ColumnBlock]:
         """The blocks among them: each input's features, and each group of covariates."""
         of_inputs = [] if self.inputs is None else self.inputs.feature_blocks
-        of_table: Sequence[ColumnBlock] = getattr(self.encoder, "blocks", ())
+        of_table = self.encoder.blocks
         return of_inputs + [each._replace(columns=each.columns + self.feature_count) for each in of_table]
 
     def matrix(self, frame: pd.DataFrame, keys: Cells | None = None) -> NDArray[np.float32]:

@@ -14,7 +14,7 @@ from qsurv_jax._base.arrays import Mask
 from qsurv_jax.core.blocks import Block, Inputs, Positions, in_even_blocks
 from qsurv_jax.core.outcome import Outcome
 from qsurv_jax.core.outcome_kinds import OutcomeKind
-from qsurv_jax.core.training_data import ColumnBlock, Covariate
+from qsurv_jax.core.training_data import ColumnBlock, Covariate, after_features
 from qsurv_jax.core.weights import Weighting
 
 
@@ -85,6 +85,5 @@ class Dataset:
     def with_features(self, features: NDArray[np.float32]) -> Self:
         """The dataset with a frozen backbone's features as a block of columns before all others."""
         count = features.shape[1]
-        moved = [block._replace(columns=block.columns + count) for block in self.blocks]
-        blocks = [ColumnBlock("features", np.arange(count)), *moved]
+        blocks = after_features(count, self.blocks)
         return replace(self, x=np.hstack([features, self.x]), blocks=blocks)

@@ -91,10 +91,12 @@ def _named_columns(frame: pd.DataFrame, block: object, members: object) -> list[
 def _found_blocks(covariates: Iterable[Hashable]) -> dict[Hashable, str]:
     """The blocks that the names show. The affix that most columns share takes them, and so on in turn."""
     ungrouped = {column: _affixes(column) for column in covariates}
+    in_table = Counter(chain.from_iterable(ungrouped.values()))
     groups: dict[str, list[Hashable]] = {}
     while sizes := Counter(chain.from_iterable(ungrouped.values())):
-        [(affix, size)] = sizes.most_common(1)
-        if size < (MIN_COLUMNS if groups else MIN_COLUMNS_IN_LARGEST):
+        # Of equals, the rarer in the whole table is the more telling name.
+        affix = max(sizes, key=lambda each: (sizes[each], -in_table[each]))
+        if sizes[affix] < (MIN_COLUMNS if groups else MIN_COLUMNS_IN_LARGEST):
             break
         affix = _largest_part(affix, [each for each in ungrouped.values() if affix in each], sizes)
         groups[affix] = [column for column, affixes in ungrouped.items() if affix in affixes]
