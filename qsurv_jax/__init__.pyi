@@ -25,6 +25,7 @@ from .datasets.simulators import simulate as simulate
 from .evaluation.comparison import compare as compare
 from .evaluation.tuning import tune as tune
 from .evaluation.tuning import tune_many as tune_many
+from .io.embedding.column import embed as embed
 from .io.inputs.bag_column import Bag as Bag
 from .io.inputs.vector_column import Vector as Vector
 from .io.tables.reading import read_table as read_table

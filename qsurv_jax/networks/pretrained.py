@@ -1,4 +1,4 @@
-"""Pretrained ResNet-18 weights, from Hugging Face or a torchvision or timm safetensors file."""
+"""Pretrained weights: files from Hugging Face, and `ResNet18`'s variables from torchvision's or timm's."""
 
 import os
 import re
@@ -22,6 +22,16 @@ if TYPE_CHECKING:
 IMAGENET = "imagenet"
 HUB_MODEL = "timm/resnet18.a1_in1k"
 HUB_FILE = "model.safetensors"
+PINNED_REVISIONS = {
+    "facebook/dinov2-small": "ed25f3a31f01632728cabb09d1542f84ab7b0056",
+    "facebook/dinov2-base": "f9e44c814b77203eaa57a6bdbbd535f21ede1415",
+    "google/vit-base-patch16-224": "3f49326eb077187dfe1c2a2bb15fbd74e6ab91e3",
+    "microsoft/resnet-50": "34c2154c194f829b11125337b98c8f5f9965ff19",
+    "timm/resnet18.a1_in1k": "491b427b45c94c7fb0e78b5474cc919aff584bbf",
+    "timm/resnet50.a1_in1k": "767268603ca0cb0bfe326fa87277f19c419566ef",
+}
+"""The commit that each name stands for. Changing one would change users' results."""
+COMMIT = re.compile(r"[0-9a-f]{40}")
 TORCH_NAMES = {
     "kernel": "weight",
     "scale": "weight",
@@ -89,27 +99,43 @@ def weights_file(pretrained: str | os.PathLike[str]) -> Path:
         raise InputError(f'`pretrained` must be "imagenet" or a safetensors file; got {pretrained!r}.')
     if str(pretrained).lower() != IMAGENET:
         return Path(pretrained).expanduser()
+    revision = PINNED_REVISIONS[HUB_MODEL]
+    advice = (
+        f"On a machine with internet, fetch {hub_address(HUB_MODEL, HUB_FILE, revision)}, and give its path "
+        "as `pretrained=` / `--pretrained`."
+    )
+    return hub_file(HUB_MODEL, HUB_FILE, revision, advice)
+
+
+def hub_file(name: str, file: str, revision: str, advice: str) -> Path:
+    """A file of a model on Hugging Face, in a folder that is named after its commit. It is downloaded once.
+
+    Args:
+        advice: What to tell the user if it cannot be had.
+    """
     try:
         from huggingface_hub import hf_hub_download, try_to_load_from_cache
     except ImportError as error:
         raise InputError(
-            "Fetching ImageNet's weights needs huggingface_hub. Run: pip install 'qsurv-jax[imaging]'"
+            "Fetching pretrained weights needs huggingface_hub. Run: pip install 'qsurv-jax[imaging]'"
         ) from error
-    cached = try_to_load_from_cache(HUB_MODEL, HUB_FILE)  # With no request, so it works offline.
     try:
-        return Path(cached if isinstance(cached, str) else hf_hub_download(HUB_MODEL, HUB_FILE))
+        # A commit never changes, so its files need no request. A branch may have moved.
+        cached = try_to_load_from_cache(name, file, revision=revision) if COMMIT.fullmatch(revision) else None
+        return Path(cached if isinstance(cached, str) else hf_hub_download(name, file, revision=revision))
     except Exception as error:  # The hub's errors depend on which HTTP library it uses.
-        raise InputError(
-            f"Cannot download ImageNet's weights ({type(error).__name__}). On a machine with internet, fetch "
-            f"https://huggingface.co/{HUB_MODEL}/resolve/main/{HUB_FILE}, and give its path as "
-            "`pretrained=` / `--pretrained`."
-        ) from error
+        finding = f"Cannot download {file} of {name} from Hugging Face ({type(error).__name__})."
+        raise InputError(finding, advice, code="download") from error
+
+
+def hub_address(name: str, file: str, revision: str) -> str:
+    return f"https://huggingface.co/{name}/resolve/{revision}/{file}"
 
 
 def _read_all(path: str | os.PathLike[str]) -> FlatVariables:
     """Every variable of the file, checked against the network's names and shapes."""
     file = weights_file(path)
-    with _open(file) as stored:
+    with open_safetensors(file) as stored:
         names = stored.keys()
         prefix = _prefix(file, names)
         layout = _layout(_stored_channels(stored, prefix))
@@ -118,7 +144,8 @@ def _read_all(path: str | os.PathLike[str]) -> FlatVariables:
         return {key: _read_tensor(file, stored, name, layout[key].shape) for key, name in wanted.items()}
 
 
-def _open(file: Path) -> "safe_open":
+def open_safetensors(file: Path) -> "safe_open":
+    """The open file, or an error that says what is wrong with it."""
     try:
         from safetensors import SafetensorError, safe_open
     except ImportError as error:
@@ -196,17 +223,23 @@ def _check_names(file: Path, names: Collection[str], wanted: Collection[str], pr
 
 def _read_tensor(file: Path, stored: "safe_open", name: str, shape: tuple[int, ...]) -> np.ndarray:
     """One tensor as float32, with a kernel's axes moved from PyTorch's order to Flax's."""
-    header = stored.get_slice(name)
-    found = tuple(header.get_shape())
+    found = tuple(stored.get_slice(name).get_shape())
     expected = shape if len(shape) == 1 else (shape[3], shape[2], shape[0], shape[1])
     if found != expected:
         raise InputError(f"{file} is not a ResNet-18: {name} has shape {found}, not {expected}. {REMEDY}")
-    if header.get_dtype() not in FLOAT_TYPES:
-        raise InputError(f"{file} stores {name} as {header.get_dtype()}. Use weights that are not quantised.")
+    tensor = float_tensor(file, stored, name)
+    return tensor if tensor.ndim == 1 else tensor.transpose(2, 3, 1, 0)
+
+
+def float_tensor(file: Path, stored: "safe_open", name: str) -> np.ndarray:
+    """One tensor as float32. It is refused if it is quantised or has impossible values."""
+    kind = stored.get_slice(name).get_dtype()
+    if kind not in FLOAT_TYPES:
+        raise InputError(f"{file} stores {name} as {kind}. Use weights that are not quantised.")
     with np.errstate(over="ignore"):  # An overflow is reported below.
         tensor = stored.get_tensor(name).astype(np.float32)
     if not np.isfinite(tensor).all() or (name.endswith("running_var") and (tensor < 0).any()):
         raise InputError(
             f"{file} is damaged: {name} has NaN, infinite or impossible values. Download or export it again."
         )
-    return tensor if tensor.ndim == 1 else tensor.transpose(2, 3, 1, 0)
+    return tensor

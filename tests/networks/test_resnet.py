@@ -240,20 +240,21 @@ def test_wrong_weights_are_refused(weights, write, changes, message):
 def test_imagenet_is_fetched_once_and_a_failure_says_what_to_do(weights, write, monkeypatch):
     cache, asked = [], []
 
-    def download(*name):
-        asked.append(name)
+    def download(*name, revision):
+        asked.append((*name, revision))
         if len(asked) == 1:
             raise ConnectionError
         cache.append(str(write(weights)))
         return cache[0]
 
     monkeypatch.setattr(huggingface_hub, "hf_hub_download", download)
-    monkeypatch.setattr(huggingface_hub, "try_to_load_from_cache", lambda *_: cache[0] if cache else None)
+    monkeypatch.setattr(huggingface_hub, "try_to_load_from_cache", lambda *_, **__: next(iter(cache), None))
     with pytest.raises(InputError, match=r"Cannot download.*model\.safetensors.*--pretrained"):
         load_resnet18("imagenet", 1)
     for _ in range(2):
         assert_array_equal(load_resnet18("imagenet", 1)["params"]["bn1"]["bias"], weights["bn1.bias"])
-    assert asked == [("timm/resnet18.a1_in1k", "model.safetensors")] * 2
+    commit = "491b427b45c94c7fb0e78b5474cc919aff584bbf"
+    assert asked == [("timm/resnet18.a1_in1k", "model.safetensors", commit)] * 2
 
 
 @pytest.mark.filterwarnings("ignore:::huggingface_hub")

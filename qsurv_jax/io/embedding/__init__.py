@@ -1,0 +1,1 @@
+"""Images to vectors, by a published encoder or a user's own. `column.embed` is the entry point."""
