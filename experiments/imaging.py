@@ -16,11 +16,13 @@ from matplotlib.image import imread
 import qsurv_jax as qs
 from data_prep.imaging import PreparedCohort, find_cohorts, prepare, true_survival, write_phantoms
 from experiments.sweep import Cell, Result, Store, Study, run
-from experiments.sweep.cohorts import budget, scored, split, write_tables
+from experiments.sweep.cohorts import PaperSplits, budget, scored, split, write_tables
 from experiments.sweep.methods import METHODS, OTHER_HEADS, TITLES, method_keywords
 from experiments.sweep.options import add_search_options, parse, sweep_parser, whole, with_defaults
 from experiments.sweep.report import Report
 from experiments.weights import WEIGHTS_HELP, Weights
+from qsurv_jax.benchmarking.entries import Entry
+from qsurv_jax.benchmarking.tasks import Benchmark, Fit, Task
 
 COHORTS = ("covid", "kits", "brats")
 FULL = {"trials": 20, "seeds": 5, "epochs": 200, "patience": 0}
@@ -47,15 +49,22 @@ def plan(options: Namespace) -> Study:
 
     settings = {"preset": "paper", "epochs": options.epochs, "patience": options.patience or None}
     settings |= {"trials": options.trials} if options.trials else FIXED
-    cells = []
+    tasks = []
+    truths = []
     for dataset, cohort in cohorts.items():
         keywords = settings | ({"jitter": 0.0} if cohort.phantom else {})
-        data = cohort.fingerprint
+        source = PaperSplits(cohort.frame, _reading(cohort, weights))
         for seed in range(options.seeds):
-            cells += [
-                Cell(dataset, method, seed, keywords, data + weights.digest) for method in options.methods
-            ]
-            cells += [Cell(dataset, "truth", seed, {}, data)] if cohort.phantom else []
+            for method in options.methods:
+                cell = Cell(dataset, method, seed, keywords, cohort.fingerprint + weights.digest)
+                tasks.append(Task(cell, _entry(method, keywords), source))
+            truths += [Cell(dataset, "truth", seed, {}, cohort.fingerprint)] if cohort.phantom else []
+    benchmark = Benchmark(tasks, partial(measure, cohorts))
+
+    def compute(cells: Sequence[Cell], store: Store) -> list[Result]:
+        if cells[0].method == "truth":  # It has nothing to fit.
+            return [true_concordance(cohorts[cell.dataset], cell.seed) for cell in cells]
+        return benchmark.compute(cells, store)
 
     label, sentence = budget(options, FULL["trials"], FULL["seeds"])
     notes = [PHANTOM_NOTE] if any(cohort.phantom for cohort in cohorts.values()) else []
@@ -66,8 +75,8 @@ def plan(options: Namespace) -> Study:
         name=name,
         label=label,
         notes=notes,
-        cells=cells,
-        compute=partial(compute, cohorts, weights.pretrained),
+        cells=[*benchmark.cells, *truths],
+        compute=compute,
         write=partial(write, cohorts),
         side_by_side=False,
     )
@@ -92,40 +101,37 @@ def _prepared(options: Namespace, out: Path) -> dict[str, PreparedCohort]:
     return cohorts
 
 
-def compute(
-    cohorts: Mapping[str, PreparedCohort], weights: str | None, cells: Sequence[Cell], store: Store
-) -> list[Result]:
-    (cell,) = cells
-    cohort = cohorts[cell.dataset]
-    training, validation, test = split(cohort.frame, cell.seed)
-    if cell.method == "truth":
-        return [true_concordance(cohort, pd.concat([training, validation]), test)]
-
-    keywords: dict[str, Any] = {"image": "record", "image_reader": cohort.read, "image_size": cohort.size}
-    keywords |= {"features": [], "validation": validation, "seed": cell.seed, "pretrained": weights}
+def _reading(cohort: PreparedCohort, weights: Weights) -> dict[str, Any]:
+    """The keywords of `fit` that read a cohort's images."""
+    keywords = {"image": "record", "image_reader": cohort.read, "image_size": cohort.size}
+    keywords |= {"features": [], "pretrained": weights.pretrained}
     # A phantom's epoch is quicker than writing ResNet-18's state, and its whole fit takes seconds.
-    keywords |= {
-        "checkpoint": None if cohort.phantom else store.scratch(cell),
-        "progress": sys.stderr.isatty(),
-    }
-    keywords |= method_keywords(cell.method) | cell.settings
+    return keywords | ({"checkpoint": None} if cohort.phantom else {})
+
+
+def _entry(method: str, settings: Mapping[str, Any]) -> Entry:
+    keywords = {**method_keywords(method), **settings}
     if not hasattr(qs.methods.METHODS[keywords["method"]], "bins"):  # `FIXED` is for all the methods.
         keywords.pop("bins", None)
-    model, trials = (
-        qs.tune(training, **keywords) if "trials" in keywords else (qs.fit(training, **keywords), None)
-    )
+    return Entry(keywords)
+
+
+def measure(cohorts: Mapping[str, PreparedCohort], fit: Fit, store: Store) -> Result:
+    cell = fit.task.cell
     if cell.seed == 0:  # The weights are not stored, so the figure's panel is drawn now.
         panel = Figure(figsize=(5.25, 4.2), layout="constrained")
         ax = panel.subplots()
-        qs.plots.hazard_clusters(model, test, ax=ax)
-        ax.set_title(TITLES[cell.method] + (" (phantoms)" if cohort.phantom else ""))
+        qs.plots.hazard_clusters(fit.model, fit.rows.test, ax=ax)
+        ax.set_title(TITLES[cell.method] + (" (phantoms)" if cohorts[cell.dataset].phantom else ""))
         with qs.atomic_path(store.path(cell, ".png")) as draft:
             panel.savefig(draft, dpi=110)
-    return [scored(model, test, trials)]
+    return scored(fit, store)
 
 
-def true_concordance(cohort: PreparedCohort, seen: pd.DataFrame, test: pd.DataFrame) -> Result:
+def true_concordance(cohort: PreparedCohort, seed: int) -> Result:
     """The concordance of the curves that the outcomes came from, by the same rules as a model's."""
+    training, validation, test = split(cohort.frame, seed)
+    seen = pd.concat([training, validation])
     fitted, held_out = (qs.Outcome(frame["time"], frame["event"]) for frame in (seen, test))
     horizons, times = qs.metrics.horizons(fitted, held_out), np.unique(held_out.time)
     values = qs.metrics.concordance(

@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import NamedTuple, Self
 
-from experiments.sweep.cells import file_digest
+from qsurv_jax.benchmarking.identity import file_digest
 
 WEIGHTS_HELP = "ResNet-18's first weights: imagenet, random, or a torchvision or timm safetensors file"
 

@@ -11,8 +11,7 @@ import pytest
 from numpy.testing import assert_array_equal
 
 import qsurv_jax as qs
-from experiments.sweep import Store, runner
-from experiments.sweep.hosts import Hosts
+from experiments.sweep import Store
 from qsurv_jax.training.epochs import Progress
 from tests.cohorts import cohort, fit
 
@@ -54,7 +53,7 @@ def bucket(store, tmp_path, monkeypatch):
 
 @pytest.fixture
 def sweep(monkeypatch):
-    monkeypatch.setattr(runner, "start", lambda *_, **__: Hosts())
+    monkeypatch.setattr("experiments.sweep.study.start", lambda *_, **__: None)
     main = runpy.run_path(str(Path(__file__).parent / "experiments" / "toy_study.py"))["main"]
     return lambda out, *more: main(["--out", out, "--methods", "qsurv", "--seeds", "2", *more])
 
@@ -112,7 +111,7 @@ def test_a_missing_bucket_is_refused_before_any_work(store, sweep, monkeypatch, 
         fit(checkpoint="s3://absent/state")
     with pytest.raises(qs.InputError, match="does not exist"):
         qs.load("s3://absent/model")
-    monkeypatch.delattr(runner, "start")
+    monkeypatch.delattr("experiments.sweep.study.start")
     for out in ("s3://absent/results", "nowhere://bucket/results"):
         assert sweep(out) == 2
         assert f"Error: {out}" in capsys.readouterr().err

@@ -11,8 +11,8 @@ from experiments.bench import answers, fits, release, steps
 from experiments.bench.record import measure, number, write_tables
 from experiments.bench.setting import Bench
 from experiments.peers.timing import versions
-from experiments.sweep.cells import VERSION
 from experiments.sweep.options import folder, names
+from qsurv_jax.benchmarking.cells import VERSION
 
 PARTS = {
     "release": release.release,

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 import qsurv_jax as qs
 from experiments.bench.rows import Measured, Row, Side
 from experiments.bench.setting import FAMILY, THREADS, Bench, folds_of
-from experiments.simulation.protocol import l1_error
+from qsurv_jax.benchmarking.truth import l1_error
 
 Array = NDArray[Any]
 COVARIATES = 10

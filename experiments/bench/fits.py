@@ -9,8 +9,8 @@ from data_prep.tabular import load_cohort
 from experiments.bench.rows import Measured, Row, Side
 from experiments.bench.setting import THREADS, Bench, folds_of, in_words, mean_errors
 from experiments.peers.exchange import Values
-from experiments.simulation.protocol import STEP_METHODS
 from experiments.sweep.methods import TITLES
+from qsurv_jax.benchmarking.truth import STEP_METHODS
 
 SPELLED_OUT = {
     "hidden": (32, 32),

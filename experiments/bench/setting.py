@@ -13,7 +13,8 @@ from numpy.typing import NDArray
 
 import qsurv_jax as qs
 from experiments.peers.exchange import Values, call
-from experiments.simulation.protocol import GRID_TIMES, ROWS, errors
+from experiments.simulation.protocol import ROWS
+from qsurv_jax.benchmarking.truth import GRID_TIMES, errors
 
 T = TypeVar("T")
 FAMILY = "weibull"

@@ -9,8 +9,7 @@ import qsurv_jax as qs
 from experiments.coverage.measures import measure
 from experiments.coverage.scenarios import SCENARIOS
 from experiments.coverage.tables import write
-from experiments.sweep import Cell, Result, Store, Study, fingerprint, run
-from experiments.sweep.cells import defaults_digest
+from experiments.sweep import Cell, Result, Store, Study, defaults_digest, fingerprint, run
 from experiments.sweep.options import names, parse, sweep_parser, whole, with_defaults
 
 SEEDS = 20

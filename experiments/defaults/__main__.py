@@ -13,8 +13,7 @@ from experiments.defaults.effects import TRIALS, trial_rows
 from experiments.defaults.protocol import FOREST, OTHERS, compute, other_cohorts
 from experiments.defaults.tables import COMPARED, DATASETS, METHODS, PARTS, write_tables
 from experiments.simulation.protocol import ROWS
-from experiments.sweep import Cell, Study, fingerprint, run
-from experiments.sweep.cells import defaults_digest
+from experiments.sweep import Cell, Study, defaults_digest, fingerprint, run
 from experiments.sweep.options import folder, names, parse, sweep_parser, with_defaults
 
 SEEDS = dict.fromkeys(PARTS, 5) | {"simulation": 20, "effects": 10, "tuning": 3}

@@ -7,7 +7,9 @@ import numpy as np
 import pandas as pd
 
 import qsurv_jax as qs
-from experiments.simulation.protocol import ROWS, Floats, figure_times, l1_error
+from experiments.simulation.protocol import ROWS, figure_times
+from qsurv_jax._base.arrays import Floats
+from qsurv_jax.benchmarking.truth import l1_error
 
 TRIALS = {
     "rising": "A constant ratio of 3, under a Gompertz baseline",

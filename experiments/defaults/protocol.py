@@ -13,9 +13,11 @@ import qsurv_jax as qs
 from experiments.defaults.effects import TRIALS, trial_scores
 from experiments.defaults.ridge import ridge_cox
 from experiments.peers.exchange import call
-from experiments.simulation.protocol import CURVES, FAMILIES, GRID_TIMES, ROWS, Floats, errors
+from experiments.simulation.protocol import CURVES, FAMILIES, ROWS
 from experiments.sweep import Cell, Result, Store
 from experiments.sweep.cohorts import split
+from qsurv_jax._base.arrays import Floats
+from qsurv_jax.benchmarking.truth import GRID_TIMES, errors
 
 OTHERS = ("whas500", "veterans", "aids", "rossi", "lung")
 SMALL_ROWS = 400

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 import qsurv_jax as qs
-from experiments.simulation.protocol import Floats
+from qsurv_jax._base.arrays import Floats
 
 FOLDS = 5
 NEWTON_STEPS = 30

@@ -9,9 +9,10 @@ import pandas as pd
 from data_prep.tabular import COHORTS, SURVSET
 from experiments.defaults.effects import RATIO, TRIALS
 from experiments.defaults.protocol import FOREST, OTHERS, RARE_FRACTION, SMALL_ROWS
-from experiments.simulation.protocol import CURVES, FAMILIES, GRID_TIMES
+from experiments.simulation.protocol import CURVES, FAMILIES
 from experiments.sweep.report import Report
 from experiments.sweep.tables import markdown, summarise
+from qsurv_jax.benchmarking.truth import GRID_TIMES
 
 PARTS = {
     "simulation": "Simulated families",

@@ -11,8 +11,7 @@ from data_prep.digits import SIDE, Digits, load_digits
 from experiments.digits.models import DEFAULT, MODELS, SHARED
 from experiments.digits.outputs import write
 from experiments.digits.scoring import clusters, scores
-from experiments.sweep import Cell, Result, Store, Study, fingerprint, run
-from experiments.sweep.cells import defaults_digest
+from experiments.sweep import Cell, Result, Store, Study, defaults_digest, fingerprint, run
 from experiments.sweep.options import parse, sweep_parser, with_defaults
 from experiments.weights import WEIGHTS_HELP, Weights
 

@@ -10,8 +10,7 @@ import pandas as pd
 
 import qsurv_jax as qs
 from experiments.effect.scenarios import SCENARIOS, TIMES, name
-from experiments.sweep import Cell, Result, Store, Study, fingerprint, run
-from experiments.sweep.cells import defaults_digest
+from experiments.sweep import Cell, Result, Store, Study, defaults_digest, fingerprint, run
 from experiments.sweep.options import names, parse, sweep_parser, whole, with_defaults
 from experiments.sweep.report import Report
 from experiments.sweep.tables import markdown

@@ -6,12 +6,15 @@ from collections.abc import Sequence
 
 import qsurv_jax as qs
 from experiments.simulation.figures import write_figures
-from experiments.simulation.protocol import FAMILIES, NODES, ROWS, SCENARIOS, compute
+from experiments.simulation.protocol import FAMILIES, NODES, ROWS, SCENARIOS, measure
 from experiments.simulation.tables import write_tables
 from experiments.sweep import Cell, Study, fingerprint, run
-from experiments.sweep.methods import METHODS, OTHER_HEADS
+from experiments.sweep.methods import METHODS, OTHER_HEADS, method_keywords
 from experiments.sweep.options import names, parse, sweep_parser, whole, with_defaults
 from experiments.sweep.report import Report
+from qsurv_jax.benchmarking.entries import Entry
+from qsurv_jax.benchmarking.sources import Simulated
+from qsurv_jax.benchmarking.tasks import Benchmark, Task
 
 QUICK_SEEDS, QUICK_SODEN_SEEDS, FULL_SEEDS = 4, 2, 20
 DATASETS = (*FAMILIES, *SCENARIOS)
@@ -27,7 +30,7 @@ def plan(options: Namespace) -> Study:
         soden_seeds=seeds if options.full else min(seeds, QUICK_SODEN_SEEDS),
     )
     settings = {"preset": "paper-simulation", "epochs": options.epochs}
-    cells = []
+    tasks = []
     for name in options.families:
         if name in FAMILIES:
             variants = [(method, settings) for method in options.methods]
@@ -36,10 +39,13 @@ def plan(options: Namespace) -> Study:
         data = fingerprint(qs.simulate(name, ROWS))
         for method, keywords in variants:
             count = options.soden_seeds if method == "soden" else seeds
-            cells += [Cell(name, method, seed, keywords, data) for seed in range(count)]
-    if not cells:
+            entry = Entry(method_keywords(method) | keywords)
+            cells = (Cell(name, method, seed, keywords, data) for seed in range(count))
+            tasks += [Task(cell, entry, Simulated(name, ROWS)) for cell in cells]
+    if not tasks:
         raise qs.InputError("The node study is of QSurv alone. Add qsurv to --methods, or choose a family.")
 
+    benchmark = Benchmark(tasks, measure, warm_up=True)
     fewer = "soden" in options.methods and options.soden_seeds != seeds
     budget = f"{seeds} seed(s)" + (f" ({options.soden_seeds} for SODEN)" if fewer else "")
     return Study(
@@ -49,8 +55,8 @@ def plan(options: Namespace) -> Study:
             f"Simulated data: {ROWS} training and {ROWS} test rows.",
             f"Budget: {budget}, {options.epochs} epochs. The paper's is {FULL_SEEDS} seeds, 200 epochs.",
         ],
-        cells=cells,
-        compute=compute,
+        cells=benchmark.cells,
+        compute=benchmark.compute,
         write=write,
     )
 

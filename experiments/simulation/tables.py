@@ -5,10 +5,11 @@ from collections.abc import Collection
 import numpy as np
 import pandas as pd
 
-from experiments.simulation.protocol import CURVES, FAMILIES, GRID_TIMES, SCENARIOS
+from experiments.simulation.protocol import CURVES, FAMILIES, SCENARIOS
 from experiments.sweep.methods import OTHER_HEADS
 from experiments.sweep.report import Report
 from experiments.sweep.tables import LEGEND, by_method, entries, markdown, summarise
+from qsurv_jax.benchmarking.truth import GRID_TIMES
 
 METRICS = {name: f"{title} error" for name, title in CURVES.items()} | {
     "differenced_hazard": "Hazard error by forward differences",

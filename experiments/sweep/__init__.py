@@ -1,6 +1,6 @@
-"""What the studies share: cells and their files, the runner, the command line and the tables."""
+"""What the studies add to `qs.benchmark`'s runner: their command line, and their pages of results."""
 
-from experiments.sweep.cells import Cell, Result, Store, digest, fingerprint
-from experiments.sweep.runner import Study, run
+from experiments.sweep.study import Study, fingerprint, run
+from qsurv_jax.benchmarking.cells import Cell, Result, Store, defaults_digest, digest
 
-__all__ = ["Cell", "Result", "Store", "Study", "digest", "fingerprint", "run"]
+__all__ = ["Cell", "Result", "Store", "Study", "defaults_digest", "digest", "fingerprint", "run"]

@@ -2,16 +2,18 @@
 
 from argparse import Namespace
 from collections.abc import Mapping
-from dataclasses import asdict
+from dataclasses import asdict, dataclass, field
 from itertools import product
 from typing import Any
 
 import pandas as pd
 
 import qsurv_jax as qs
-from experiments.sweep.cells import Result
 from experiments.sweep.report import Report
 from experiments.sweep.tables import LEGEND, by_method, entries, markdown, summarise
+from qsurv_jax.benchmarking.cells import Result, Store
+from qsurv_jax.benchmarking.sources import FoldName, Keywords, Rows
+from qsurv_jax.benchmarking.tasks import Fit
 
 METRICS = {"concordance": "Concordance", "ibs": "IBS", "ibll": "IBLL", "d_calibration": "D-calibration p"}
 HORIZONS = ("full", "q1", "q2")
@@ -25,13 +27,33 @@ def split(frame: pd.DataFrame, seed: int, subject: str | None = None) -> list[pd
     return [frame[folds > 1], frame[folds == 1], frame[folds == 0]]
 
 
-def scored(model: Any, test: pd.DataFrame, trials: pd.DataFrame | None = None) -> Result:
+@dataclass(frozen=True, eq=False)
+class PaperSplits:
+    """A cohort as a benchmark's source, with one `split` for each seed.
+
+    Attributes:
+        reading: The keywords of `fit` that say how the cohort is read.
+    """
+
+    frame: pd.DataFrame
+    reading: Keywords = field(default_factory=dict)
+
+    def rows(self, seed: int, fold: FoldName) -> Rows:
+        training, validation, test = split(self.frame, seed)
+        return Rows(training, test, validation)
+
+    def keywords(self, of_entry: Keywords) -> dict[str, Any]:
+        return {**self.reading, **of_entry}
+
+
+def scored(fit: Fit, store: Store) -> Result:
     """A cell's result: the test scores by horizon, the chosen settings, and the trials, best first."""
-    result = {"scores": model.evaluate(test, protocol="paper").to_dict("index")}
+    model = fit.model
+    result = {"scores": model.evaluate(fit.rows.test, protocol="paper").to_dict("index")}
     if isinstance(model, qs.Model):
         result |= {"settings": asdict(model.settings), "epochs_run": len(model.history)}
-    if trials is not None:
-        result["trials"] = trials.reset_index().to_dict("records")
+    if fit.trials is not None:
+        result["trials"] = fit.trials.reset_index().to_dict("records")
     return result
 
 

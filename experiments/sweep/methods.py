@@ -2,22 +2,16 @@
 
 from typing import Any
 
-TITLES = {
-    "cox": "Linear Cox",
-    "coxcc": "CoxCC",
-    "coxtime": "CoxTime",
-    "deephit": "DeepHit",
-    "nnet": "Nnet-survival",
-    "mdn": "MDN",
-    "desurv": "DeSurv",
-    "soden": "SODEN",
-    "qsurv": "QSurv",
+from qsurv_jax.report.formatting import METHOD_LABELS
+
+METHODS = ("coxcc", "coxtime", "deephit", "nnet", "mdn", "desurv", "soden", "qsurv")
+OTHER_HEADS = ("qsurv-film", "qsurv-concat")
+TITLES = {name: METHOD_LABELS[name] for name in ("cox", *METHODS)} | {
     "qsurv-film": "QSurv (FiLM)",
     "qsurv-concat": "QSurv (concat)",
     "truth": "True hazard",
 }
-METHODS = ("coxcc", "coxtime", "deephit", "nnet", "mdn", "desurv", "soden", "qsurv")
-OTHER_HEADS = ("qsurv-film", "qsurv-concat")
+"""In the order of a table's rows."""
 
 
 def method_keywords(name: str) -> dict[str, Any]:

@@ -1,9 +1,11 @@
 """The command-line options that the studies share."""
 
-import re
 from argparse import ArgumentParser, ArgumentTypeError, Namespace
 from collections.abc import Callable, Collection, Sequence
 from pathlib import Path
+
+from qsurv_jax._base.errors import InputError
+from qsurv_jax.benchmarking.runner import Shard
 
 
 def whole(minimum: int) -> Callable[[str], int]:
@@ -31,11 +33,11 @@ def names(known: Collection[str]) -> Callable[[str], list[str]]:
     return parse
 
 
-def _shard(text: str) -> tuple[int, int]:
-    match = re.fullmatch(r"(\d+)/(\d+)", text)
-    if not match or int(match[1]) >= int(match[2]):
-        raise ArgumentTypeError(f"give I/N with I from 0 to N - 1, as in 0/4, not {text!r}")
-    return int(match[1]), int(match[2])
+def _shard(text: str) -> Shard:
+    try:
+        return Shard.of(text)
+    except InputError as error:
+        raise ArgumentTypeError(str(error)) from None
 
 
 def folder(text: str) -> Path:
@@ -57,7 +59,7 @@ def sweep_parser(module: str, description: str | None, methods: Collection[str])
     add("--epochs", type=whole(1), help="the maximum number of epochs in a fit")
     add("--tables-only", action="store_true", help="fit nothing; prepare the data, and report finished cells")
     add = parser.add_argument_group("clusters (every process must see the same --out)").add_argument
-    add("--shard", type=_shard, default=(0, 1), metavar="I/N", help="compute only shard I of N, from 0")
+    add("--shard", type=_shard, default=Shard(), metavar="I/N", help="compute only shard I of N, from 0")
     add("--distributed", action="store_true", help="divide the cells among the processes of one job")
     add("--coordinator", metavar="HOST:PORT", help="of process 0; under Slurm, JAX finds these three itself")
     add("--hosts", type=whole(1), help="the number of processes")

@@ -10,7 +10,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 import qsurv_jax as qs
-from experiments.sweep.cells import Cell, Result, Store
+from qsurv_jax.benchmarking.cells import Cell, Result, Store
 
 
 @dataclass(frozen=True)

@@ -50,6 +50,8 @@ class Request:
     seed: int = 0
     censoring: CensoringName = "kaplan-meier"
     along_path: bool = False
+    only_full: bool = False
+    """Whether `full` is the only one of the default horizons to score at."""
 
     def __post_init__(self) -> None:
         check_choice("protocol", self.protocol, get_args(ProtocolName))
@@ -210,7 +212,8 @@ def _warn_of_censoring(
 def _horizons(models: Sequence[Predictor], sample: Sample, request: Request) -> Horizons:
     if request.horizons is not None:
         return requested_horizons(request.horizons, models, sample)
-    return paper_horizons(models, sample) if request.protocol == "paper" else default_horizons(models, sample)
+    horizons = (paper_horizons if request.protocol == "paper" else default_horizons)(models, sample)
+    return {"full": horizons["full"]} if request.only_full else horizons
 
 
 class Scorer:

@@ -238,7 +238,7 @@ def fit_with_inputs(call: Mapping[str, Any], inputs: InputFeatures | None) -> Re
     penalised = method == "penalised-cox"
     encoder = cohort.fit_encoder("power" if penalised else "standard")
     features = None if inputs is None else ScaledFeatures.fit(inputs, frame)
-    column = _readable_inputs(cohort) if inputs is None else inputs.column
+    column = readable_inputs(cohort) if inputs is None else inputs.column
     schema = Schema(cohort.columns, encoder, column, cohort.reading)
     x = _encoded(frame, schema, features)
     feature_count = x.shape[1] - encoder.width
@@ -277,7 +277,7 @@ def fit_with_inputs(call: Mapping[str, Any], inputs: InputFeatures | None) -> Re
     )
 
 
-def _readable_inputs(cohort: Cohort) -> InputSet | None:
+def readable_inputs(cohort: Cohort) -> InputSet | None:
     """Those of the cohort's declared inputs that have features, scaled on its rows."""
     declared = cohort.keywords.get("inputs")
     if not isinstance(declared, Mapping):

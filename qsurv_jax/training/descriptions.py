@@ -162,10 +162,11 @@ def _is_path(value: object) -> bool:
 
 
 def _is_of_library(value: type | FunctionType) -> bool:
-    return _is_library_module(value.__module__ or "")
+    return is_library_module(value.__module__ or "")
 
 
-def _is_library_module(name: str) -> bool:
+def is_library_module(name: str) -> bool:
+    """Whether the module is of this library, of Python or of an installed package, and so not the user's."""
     if name.partition(".")[0] in ("qsurv_jax", *sys.builtin_module_names):
         return True
     file = getattr(sys.modules.get(name), "__file__", None) or ""
@@ -245,7 +246,7 @@ def _reachable_from(value: Any) -> list[object] | None:
 def _written_in(code: CodeType, scope: Mapping[str, object]) -> list[object]:
     """The text in a function, and the globals that it names, with those of the user's other modules."""
     values = [scope[name] for name in code.co_names if name in scope]
-    modules = [each for each in values if inspect.ismodule(each) and not _is_library_module(each.__name__)]
+    modules = [each for each in values if inspect.ismodule(each) and not is_library_module(each.__name__)]
     values += [vars(module)[name] for module in modules for name in code.co_names if name in vars(module)]
     for constant in code.co_consts:
         if isinstance(constant, CodeType):

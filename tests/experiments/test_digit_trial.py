@@ -9,8 +9,6 @@ from data_prep.digits import Digits, true_survival
 from experiments.digits import __main__ as study
 from experiments.digits.models import DEFAULT, SHARED
 from experiments.digits.scoring import scores
-from experiments.sweep import runner
-from experiments.sweep.hosts import Hosts
 
 BLANK = Digits(np.zeros((2000, 1, 1, 1), np.float32), np.arange(2000) % 10)
 
@@ -31,7 +29,7 @@ def test_the_default_run_trains_every_model_alike_and_draws_it(tmp_path, monkeyp
     calls, cox = [], qs.fit_reference(BLANK.trial(0)[0], features=["digit"])
     monkeypatch.setattr(qs, "fit", lambda frame, **keywords: calls.append(keywords) or cox)
     monkeypatch.setattr(study, "load_digits", lambda: BLANK)
-    monkeypatch.setattr(runner, "start", lambda *_, **__: Hosts())
+    monkeypatch.setattr("experiments.sweep.study.start", lambda *_, **__: None)
     assert study.main(["--out", str(tmp_path)]) == 0
 
     on_pixels = [call for call in calls if "image" in call]

@@ -12,11 +12,10 @@ from pathlib import Path
 import pandas as pd
 import pytest
 
-import qsurv_jax as qs
 from experiments.defaults import __main__ as defaults
 from experiments.simulation import __main__ as simulation
-from experiments.sweep import Cell, Store, cells, runner
-from experiments.sweep.hosts import Hosts
+from experiments.sweep import Cell, Store
+from qsurv_jax.benchmarking import cells
 
 SAVED = Path(__file__).with_name("saved")
 FILES = sorted(SAVED.glob("*/*/cells/*.json"))
@@ -29,8 +28,8 @@ STUDIES = {
 @pytest.fixture
 def run(tmp_path, monkeypatch):
     """Run a study on a copy of a release's results. Any fit fails, and so gives the exit status 1."""
-    monkeypatch.setattr(runner, "start", lambda *_, **__: Hosts())
-    monkeypatch.setattr(qs, "fit_many", lambda *_, **__: 1 / 0)
+    monkeypatch.setattr("experiments.sweep.study.start", lambda *_, **__: None)
+    monkeypatch.setattr("qsurv_jax.models.fit.fit_all", lambda *_, **__: 1 / 0)
 
     def run(release, study):
         shutil.copytree(SAVED / release, tmp_path, dirs_exist_ok=True)
@@ -40,12 +39,12 @@ def run(tmp_path, monkeypatch):
     return run
 
 
-@pytest.mark.parametrize(
-    ("release", "study"),
-    [("first-release", "simulation"), ("second-release", "simulation"), ("second-release", "defaults")],
-)
-def test_a_released_cell_is_reported_without_a_fit(run, tmp_path, release, study):
+@pytest.mark.parametrize("version", ["0.2.0", "0.3.0"])
+@pytest.mark.parametrize("release", ["first-release", "second-release"])
+def test_a_released_cell_is_reported_without_a_fit(run, tmp_path, monkeypatch, release, version):
     """A release that changes results or defaults ends this, and moves its cases to the tests below."""
+    monkeypatch.setattr(cells, "VERSION", version)
+    study = "simulation"
     assert run(release, study) == 0
     (stored,) = Store(SAVED / release / study / "cells").read_all()
     (table,) = tmp_path.glob(f"{study}/*/scores.csv")
@@ -57,18 +56,21 @@ def test_a_released_cell_is_reported_without_a_fit(run, tmp_path, release, study
     assert Store(tmp_path / study / "cells").read_all() == [stored]
 
 
-def test_a_cell_of_other_defaults_is_not_reused(run):
-    assert run("first-release", "defaults") == 1
+@pytest.mark.parametrize("release", ["first-release", "second-release"])
+def test_a_cell_of_other_defaults_is_not_reused(run, release):
+    assert run(release, "defaults") == 1
 
 
-def test_a_cell_of_an_interpolated_reference_is_not_reused():
+def test_a_cell_of_an_interpolated_reference_is_not_reused(monkeypatch):
+    monkeypatch.setattr(cells, "VERSION", "0.2.0")
     assert len(Cell("gbsg", "qsurv", 0).reusable_keys) == 2
     assert len(Cell("gbsg", "cox", 0).reusable_keys) == 1
 
 
-def test_new_defaults_retire_released_cells(run, monkeypatch):
-    monkeypatch.setattr(defaults, "defaults_digest", lambda: "changed")
-    assert run("second-release", "defaults") == 1
+def test_a_new_default_model_retires_cells_though_its_settings_are_the_same(monkeypatch):
+    before = cells.defaults_digest()
+    monkeypatch.setattr(cells, "DEFAULT_MODEL", cells.DEFAULT_MODEL + 1)
+    assert cells.defaults_digest() != before
 
 
 def test_a_release_without_a_rule_reuses_nothing(run, monkeypatch):

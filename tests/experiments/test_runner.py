@@ -7,8 +7,7 @@ from pathlib import Path
 import fsspec
 import pytest
 
-from experiments.sweep import Cell, Store, runner
-from experiments.sweep.hosts import Hosts
+from experiments.sweep import Cell, Store
 
 TOY = Path(__file__).with_name("toy_study.py")
 
@@ -16,8 +15,8 @@ TOY = Path(__file__).with_name("toy_study.py")
 @pytest.fixture
 def sweep(monkeypatch):
     """Run the toy study in this process, as if on two devices, leaving JAX as it is."""
-    monkeypatch.setattr(runner, "start", lambda *_, **__: Hosts())
-    monkeypatch.setattr(runner.jax, "local_device_count", lambda: 2)
+    monkeypatch.setattr("experiments.sweep.study.start", lambda *_, **__: None)
+    monkeypatch.setattr("jax.local_device_count", lambda: 2)
     main = runpy.run_path(str(TOY))["main"]
     return lambda out, *arguments: main(["--out", str(out), *arguments])
 

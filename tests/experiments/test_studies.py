@@ -10,16 +10,17 @@ import qsurv_jax as qs
 from experiments import imaging, radiographs, tabular
 from experiments.simulation import __main__ as simulation
 from experiments.simulation import protocol
-from experiments.sweep import Cell, Store, runner
+from experiments.sweep import Cell, Store
 from experiments.sweep.cohorts import HORIZONS, METRICS, split, write_tables
-from experiments.sweep.hosts import Hosts
 from experiments.sweep.report import Report
 from experiments.sweep.tables import PUBLISHED
+from qsurv_jax.benchmarking import entries
+from qsurv_jax.evaluation import cross_validation
 
 
 @pytest.fixture(autouse=True)
 def leave_jax_alone(monkeypatch):
-    monkeypatch.setattr(runner, "start", lambda *_, **__: Hosts())
+    monkeypatch.setattr("experiments.sweep.study.start", lambda *_, **__: None)
 
 
 def report_of(folder, cells, results):
@@ -100,7 +101,7 @@ def test_tabular_end_to_end(tmp_path, monkeypatch):
     monkeypatch.setattr(tabular, "load_cohort", lambda name, folder: frame)
     searched, tune_many = [], qs.tune_many
     monkeypatch.setattr(
-        qs, "tune_many", lambda calls, **rest: searched.extend(calls) or tune_many(calls, **rest)
+        entries, "tune_many", lambda calls, **rest: searched.extend(calls) or tune_many(calls, **rest)
     )
     arguments = "--cohorts gbsg --methods qsurv --seeds 2 --trials 1 --epochs 10"
     assert tabular.main(["--out", str(tmp_path), *arguments.split()]) == 0
@@ -123,7 +124,7 @@ def test_phantoms_say_so_everywhere_and_have_a_true_row(tmp_path, monkeypatch):
         assert image_reader(frame[image].iloc[0]).shape == (32, 32, 1)
         return qs.fit_reference(pd.concat([frame, validation]), method="kaplan-meier")
 
-    monkeypatch.setattr(qs, "fit", fit)
+    monkeypatch.setattr(cross_validation, "fit_many", lambda calls, **_: [fit(**call) for call in calls])
     assert (
         imaging.main(["--out", str(tmp_path), "--cohorts", "brats", "--methods", "qsurv", "--patients", "60"])
         == 0
