@@ -197,7 +197,13 @@ def test_a_changed_function_is_not_served_from_the_store(embed, paths):
 
 
 @pytest.mark.parametrize(
-    "damage", [lambda data: data[:-3], lambda data: data[:-12] + b"\1" * 12, lambda _: b""]
+    "damage",
+    [
+        lambda data: data[:-3],
+        lambda data: data[:-12] + b"\1" * 12,
+        lambda data: data.replace(b"<f4", b"<i4"),
+        lambda _: b"",
+    ],
 )
 def test_a_damaged_store_is_computed_again(embed, paths, tmp_path, damage):
     embed(paths, Counted())

@@ -37,7 +37,7 @@ Config = Mapping[str, Any]
 CONFIG = "config.json"
 PREPROCESSOR = "preprocessor_config.json"
 CPU_BATCH_SIZE = 4
-"""Larger batches are no faster on a CPU, and the last is padded."""
+"""Larger batches gain little on a CPU, and the last is padded."""
 HUB_NAME = re.compile(r"(\w[\w.-]*/[\w.-]+)(?:@(.+))?")
 TIMM_RESNETS = {
     "resnet18": ResNetEncoder((2, 2, 2, 2), bottleneck=False),

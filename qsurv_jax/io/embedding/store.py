@@ -69,7 +69,7 @@ class Store:
         self._unsaved: dict[bytes, Embedded] = {}
         self._opened_at = self._saved_at = time.monotonic()
         for file in self.folder.glob("*.npy") if self.folder else ():
-            with suppress(OSError, ValueError, IndexError, EOFError):
+            with suppress(Exception):  # A damaged header raises errors of many kinds.
                 records = np.load(file, mmap_mode="r")
                 for index, key in enumerate(records["key"].tolist()):
                     place = _Place(file, records.dtype, records.offset + index * records.itemsize)
@@ -81,7 +81,7 @@ class Store:
         """What was stored under this key before the store was opened, if it is intact."""
         if (place := self._places.get(key)) is None:
             return None
-        with suppress(OSError, ValueError, IndexError):
+        with suppress(OSError, ValueError, IndexError, TypeError):
             record = np.fromfile(place.file, place.record, count=1, offset=place.offset)
             if record["checksum"][0] == _checksum(record):
                 return Embedded(record["vector"][0], Findings(*record["findings"][0].tolist()))
@@ -119,5 +119,5 @@ def _records(results: dict[bytes, Embedded]) -> np.ndarray:
 
 
 def _checksum(record: np.ndarray | np.void) -> int:
-    """The CRC of all that follows a record's own checksum."""
-    return zlib.crc32(record.tobytes()[4:])
+    """The CRC of a record's layout, and of all that follows its own checksum."""
+    return zlib.crc32(repr(record.dtype.descr).encode() + record.tobytes()[4:])
