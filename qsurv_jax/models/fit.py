@@ -120,6 +120,7 @@ def _encode(call: FitCall, progress: bool) -> tuple[Request, Table]:
         column, code, weights = _input_column_and_code(call, cohort, rules)
         scaling = settings_for(call, preset_of(call, rules), Size(len(cohort.outcome), 0)).scaling
         encoder = cohort.fit_encoder(scaling)
+        column = column and replace(column, transforms=scaling == "power")
         reading = cohort.reading
         unused = _unused_in_reading(call, cohort)
     else:
@@ -167,6 +168,12 @@ def _input_column_and_code(
     reader = reader_of(call)
     before_use = describe(reader=reader)
     column = choice.survey(cohort.frames[0], call, first_release=rules.first_image_rules)
+    if column is not None and column.kinds == {"arrays"} and code.backbone is None:
+        raise InputError(
+            f"Column {column.column!r} holds neither vectors nor bags, or has a `reader`, so it needs a "
+            "`backbone=`: a Flax module from a batch of its rows to (rows, width).",
+            "Declare volumes with `qs.Scan()`, and name pictures with `image=`.",
+        )
     if column is not None and reader is not None:
         code = code.with_reader(reader, cohort.frames[0][column.column].dropna(), before_use)
     return column, code, weights

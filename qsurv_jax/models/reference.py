@@ -5,7 +5,7 @@ Each is a baseline hazard on scaled time, which steps at the event times, and fo
 
 from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import wraps
 from typing import Any, ClassVar
 
@@ -213,7 +213,8 @@ def fit_reference(
         unused_keyword("blocks", "only the method 'penalised-cox' has penalties").warn()
     named = {"frame": frame, "time": time, "event": event, "features": features, "categorical": categorical}
     call = with_declarations(named | keywords | {"method": method, "inputs": inputs})
-    unread = [name for name, each in (call["inputs"] or {}).items() if not isinstance(each, Vector | Bag)]
+    declared = call["inputs"] if isinstance(call["inputs"], dict) else {inputs: None} if inputs else {}
+    unread = [name for name, each in declared.items() if not isinstance(each, Vector | Bag)]
     if unread and method != "kaplan-meier":
         raise InputError(f"A Cox model cannot read {unread[0]!r}.", "Turn it into vectors with `qs.embed`.")
     return fit_with_inputs(call, None)
@@ -238,7 +239,7 @@ def fit_with_inputs(call: Mapping[str, Any], inputs: InputFeatures | None) -> Re
     penalised = method == "penalised-cox"
     encoder = cohort.fit_encoder("power" if penalised else "standard")
     features = None if inputs is None else ScaledFeatures.fit(inputs, frame)
-    column = readable_inputs(cohort) if inputs is None else inputs.column
+    column = readable_inputs(cohort, transforms=penalised) if inputs is None else inputs.column
     schema = Schema(cohort.columns, encoder, column, cohort.reading)
     x = _encoded(frame, schema, features)
     feature_count = x.shape[1] - encoder.width
@@ -277,7 +278,7 @@ def fit_with_inputs(call: Mapping[str, Any], inputs: InputFeatures | None) -> Re
     )
 
 
-def readable_inputs(cohort: Cohort) -> InputSet | None:
+def readable_inputs(cohort: Cohort, *, transforms: bool = False) -> InputSet | None:
     """Those of the cohort's declared inputs that have features, scaled on its rows."""
     declared = cohort.keywords.get("inputs")
     if not isinstance(declared, Mapping):
@@ -286,7 +287,7 @@ def readable_inputs(cohort: Cohort) -> InputSet | None:
     if not readable:
         return None
     surveyed = InputSet.from_keywords(cohort.frames[0], {"inputs": readable}, first_release=False)
-    return surveyed.for_training(cohort.frames[:1], progress=False)[0]
+    return replace(surveyed, transforms=transforms).for_training(cohort.frames[:1], progress=False)[0]
 
 
 def _encoded(frame: pd.DataFrame, schema: Schema, features: ScaledFeatures | None) -> NDArray[np.float32]:

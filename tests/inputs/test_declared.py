@@ -209,7 +209,7 @@ class Penalised(nn.Module):
         pulled = self.param("pulled", nn.initializers.zeros, ())
         self.sow("losses", "pull", (pulled - 1) ** 2)
         self.sow("intermediates", "size", x["slide"]["present"].sum(axis=1))
-        return nn.Dense(4)(jnp.concatenate([x["rna"]["values"], x["slide"]["values"].sum(axis=1)], axis=1))
+        return nn.Dense(4)(jnp.concatenate([x["rna"]["values"], x["slide"]["values"][:, 0]], axis=1))
 
 
 def test_a_backbone_of_ones_own_reads_every_input_adds_a_loss_and_sows(new):
@@ -218,9 +218,9 @@ def test_a_backbone_of_ones_own_reads_every_input_adds_a_loss_and_sows(new):
         cohort(100)[0],
         inputs=INPUTS,
         backbone=Penalised(),
-        epochs=10,
+        epochs=25,
         patience=None,
-        learning_rate=0.1,
+        learning_rate=0.03,
         callback=lambda epoch: pulled.append(float(epoch.params["backbone"]["images"]["pulled"])),
         progress=False,
     )

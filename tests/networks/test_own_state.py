@@ -105,7 +105,7 @@ class Penalised(nn.Module):
     @nn.compact
     def __call__(self, x, train):
         if train:
-            self.sow("losses", "size", jnp.mean(x**2))
+            self.sow("intermediates", "penalty", jnp.mean(x**2))
         return x
 
 
@@ -115,7 +115,7 @@ class NNXPenalised(nnx.Module):
         return x
 
 
-@pytest.mark.parametrize(("backbone", "name"), [(Penalised(), "losses/size"), (NNXPenalised(), "aux_loss")])
+@pytest.mark.parametrize(("backbone", "name"), [(Penalised(), "intermediates/penalty"), (NNXPenalised(), "aux_loss")])
 def test_a_sown_loss_is_warned_of_by_name(backbone, name):
     with pytest.warns(qs.TrainingWarning, match=f"{name}.* is not added to the loss"):
         planned_run(frame=FRAME, backbone=backbone, preset="paper")

@@ -74,14 +74,18 @@ class BagScaling(NamedTuple):
     scale: Instances
 
     @classmethod
-    def fit(cls, keys: Cells) -> Self:
+    def fit(cls, keys: Cells, *, transforms: bool) -> Self:
         """The scaling of these training bags, each of which counts alike."""
         means = np.stack([key.mean for key in keys])
         centre = means.mean(axis=0)
         variance = np.mean([key.mean_square for key in keys], axis=0) - centre**2
         # A feature that never varied is left as it is, since it has only rounding error to standardise.
         scale = np.sqrt(np.where(variance > 1e-12 * centre**2, variance, 1))
-        return cls(FeatureScaling.fit(means), centre.astype(np.float32), scale.astype(np.float32))
+        return cls(
+            FeatureScaling.fit(means, transforms=transforms),
+            centre.astype(np.float32),
+            scale.astype(np.float32),
+        )
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -135,7 +139,9 @@ class BagColumn(InputColumn):
 
     def for_training(self, frames: Sequence[pd.DataFrame], *, progress: bool) -> tuple[Self, Cells]:
         keys = [self.keys(frame) for frame in frames]
-        return replace(self, scaling=self.scaling or BagScaling.fit(keys[0])), np.concatenate(keys)
+        return replace(
+            self, scaling=self.scaling or BagScaling.fit(keys[0], transforms=self.transforms)
+        ), np.concatenate(keys)
 
     def names(self, keys: Cells) -> list[str]:
         return [f"{key.size} {zlib.crc32(key.mean_square.astype(np.float32).tobytes())}" for key in keys]

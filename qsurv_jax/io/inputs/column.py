@@ -70,6 +70,7 @@ class InputColumn:
         shapes: The shapes and types of one row.
         reader: Turns a cell into that row's arrays; None if the cells are the arrays. It is not saved.
         declaration: What the user said of it, if it is a part of an `InputSet`.
+        transforms: Whether its features get a power transform, as covariates do under `scaling="power"`.
     """
 
     kind: ClassVar[str] = "arrays"
@@ -79,6 +80,7 @@ class InputColumn:
     shapes: Shapes
     reader: Reader | None = None
     declaration: Declaration | None = None
+    transforms: bool = True
 
     # From the keywords of `fit`, and back
 

@@ -33,8 +33,12 @@ def declared_inputs(frame: pd.DataFrame, keywords: Mapping[str, Any]) -> Declare
     given = keywords.get("inputs")
     image = keywords.get("image")
     is_one_name = isinstance(given, Hashable) and (not isinstance(given, tuple) or given in frame.columns)
-    if keywords.get("backbone") is not None and is_one_name and (given is None or image is None):
+    if keywords.get("backbone") is not None and given is None:
         return None
+    if given is not None and is_one_name and image is None:
+        has_code = keywords.get("backbone") is not None or reader_of(keywords) is not None
+        if has_code or _inferred(frame, find_column(frame, given)) is None:
+            return None
     if given is None:
         given = {}
     elif not isinstance(given, Mapping):
@@ -47,7 +51,7 @@ def declared_inputs(frame: pd.DataFrame, keywords: Mapping[str, Any]) -> Declare
     )
     taken = [*images, *(column for name, each in declared.items() for column in each.columns(name))]
     for name in _columns_of_arrays(frame, keywords, taken):
-        declared[name] = _inferred(frame, name)
+        declared[name] = _declaration(frame, name, None)
     lacks_images = any(missing_cells(frame[find_column(frame, name)]).any() for name in images)
     if not (declared or (images and (lacks_images or keywords.get("inputs") is not None))):
         return None
@@ -70,7 +74,12 @@ def rows_with_input(frame: pd.DataFrame, column: Hashable) -> pd.DataFrame:
 def _declaration(frame: pd.DataFrame, column: Hashable, given: object) -> Declaration:
     """The declaration that the user gave as an object, as its class or as its word, or else left out."""
     if given is None:
-        return _inferred(frame, column)
+        given = _inferred(frame, column)
+    if given is None:
+        raise InputError(
+            f"Column {column!r} holds neither vectors nor bags.",
+            "Declare volumes with `qs.Scan()`, name pictures with `image=`, or give a `backbone=`.",
+        )
     if isinstance(given, str):
         check_choice("kind of input", given.lower(), DECLARED_KINDS)
         return DECLARED_KINDS[given.lower()][0]()
@@ -100,11 +109,13 @@ def _columns_of_arrays(
     return found
 
 
-def _inferred(frame: pd.DataFrame, column: Hashable) -> Declaration:
-    """The kind that most of a sample of the cells have. Any other cell is refused when it is read."""
+def _inferred(frame: pd.DataFrame, column: Hashable) -> Declaration | None:
+    """The kind that most of a sample of the cells have, if any. Another cell is refused when it is read."""
     cells = rows_with_input(frame, column)[column]
     shapes = []
     for label, cell in cells.iloc[:: -(-len(cells) // MAX_SURVEYED_ROWS)].items():
+        if isinstance(cell, Mapping):
+            return None
         sources = sources_of(cell)
         with naming_row(column, label), opened(sources[0]) as stored:
             shape = stored.shape
@@ -113,12 +124,7 @@ def _inferred(frame: pd.DataFrame, column: Hashable) -> Declaration:
         shapes.append(shape if len(sources) == 1 else (len(sources), shape[-1]))
     axes = Counter(map(len, shapes))
     if axes.most_common(1)[0][0] > 2:
-        raise InputError(
-            f"Column {column!r} holds arrays of the shape {max(shapes, key=len)}, so neither vectors nor "
-            "bags.",
-            "Declare volumes with `qs.Scan()`, name pictures with `image=`, or give a `backbone=` of your "
-            "own.",
-        )
+        return None
     # A bag may have one instance, and vectors of many lengths are bags of numbers.
     is_bag = axes[2] > len(shapes) / 10 or Counter(shapes).most_common(1)[0][1] <= len(shapes) / 2
     return Bag() if is_bag else Vector()

@@ -22,17 +22,17 @@ MAX_SHIFT = 1.0
 
 
 class FeatureScaling(NamedTuple):
-    """For each feature, the power transform and standardisation that a numeric covariate would get.
+    """For each feature, the standardisation and any power transform that a numeric covariate would get.
 
     The arrays are (features, 1). A feature that did not vary has an infinite `scale`, and so is always zero.
     """
 
-    power: Power
+    power: Power | None
     centre: Floats
     scale: Floats
 
     @classmethod
-    def fit(cls, values: Floats) -> Self:
+    def fit(cls, values: Floats, *, transforms: bool) -> Self:
         """The scaling of these training values, (rows, features). A NaN counts as its feature's median."""
         values = values.copy()
         known = ~np.isnan(values)
@@ -40,14 +40,14 @@ class FeatureScaling(NamedTuple):
             present = values[known[:, feature], feature]
             values[~known[:, feature], feature] = np.median(present) if len(present) else 0
         ordered = np.sort(values.T)
-        power = fit_power(ordered)
-        centre, scale = moments(power.apply(ordered))
+        power = fit_power(ordered) if transforms else None
+        centre, scale = moments(power.apply(ordered) if power else ordered)
         return cls(power, centre, np.where(ordered[:, :1] < ordered[:, -1:], scale, np.inf))
 
     def __call__(self, values: Floats) -> Features:
         """The scaled values, (rows, features). The mean, which is zero, stands in for a NaN."""
-        scaled = soft_clip(standardise(self.power.apply(values.T), self.centre, self.scale))
-        return np.nan_to_num(scaled.T).astype(np.float32)
+        scaled = standardise(self.power.apply(values.T) if self.power else values.T, self.centre, self.scale)
+        return np.nan_to_num((soft_clip(scaled) if self.power else scaled).T).astype(np.float32)
 
     def warn_if_unlike_training(self, scaled: Features, column: object, labels: pd.Index) -> None:
         """Warn of rows that seem to come from another assay, encoder or unit, given their scaled values."""
@@ -68,12 +68,16 @@ class FeatureScaling(NamedTuple):
 
     def to_json(self) -> dict[str, Any]:
         """It as JSON data, in which zero stands for an infinite scale."""
-        arrays = {**self.power._asdict(), "centre": self.centre, "scale": np.nan_to_num(self.scale, posinf=0)}
+        arrays = {
+            **(self.power._asdict() if self.power else {}),
+            "centre": self.centre,
+            "scale": np.nan_to_num(self.scale, posinf=0),
+        }
         return {name: np.ravel(array).tolist() for name, array in arrays.items()}
 
     @classmethod
     def from_json(cls, data: dict[str, Any]) -> Self:
         """The scaling that `to_json` stored."""
         arrays = {name: np.array(values, float)[:, None] for name, values in data.items()}
-        power = Power(*(arrays[name] for name in Power._fields))
+        power = Power(*(arrays[name] for name in Power._fields)) if "exponent" in arrays else None
         return cls(power, arrays["centre"], np.where(arrays["scale"] > 0, arrays["scale"], np.inf))

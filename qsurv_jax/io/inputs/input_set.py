@@ -178,7 +178,7 @@ class InputSet(InputColumn):
             keys = np.full(sum(map(len, frames)), None, object)
             if present[0].any():  # Only a continued fit can have none.
                 rows = [frame[has] for frame, has in zip(frames, present, strict=True) if has.any()]
-                part, found = part.for_training(rows, progress=progress)
+                part, found = replace(part, transforms=self.transforms).for_training(rows, progress=progress)
                 keys[np.concatenate(present)] = found
             parts.append(part)
             by_part.append(keys)

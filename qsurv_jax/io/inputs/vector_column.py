@@ -78,9 +78,9 @@ class VectorColumn(InputColumn):
 
     def for_training(self, frames: Sequence[pd.DataFrame], *, progress: bool) -> tuple[Self, Cells]:
         keys = [self.keys(frame) for frame in frames]
-        return replace(self, scaling=self.scaling or FeatureScaling.fit(np.stack(keys[0]))), np.concatenate(
-            keys
-        )
+        return replace(
+            self, scaling=self.scaling or FeatureScaling.fit(np.stack(keys[0]), transforms=self.transforms)
+        ), np.concatenate(keys)
 
     def names(self, keys: Cells) -> list[str]:
         return [""] * len(keys)  # The features tell the rows apart.
