@@ -1,4 +1,4 @@
-"""`tune`: the default search, which stays near the default settings, and the paper's random search."""
+"""`tune`: a search near the default settings, one of the user's own space, and the paper's random search."""
 
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple, Protocol, TypeVar, Unpack, cast
@@ -33,11 +33,12 @@ from qsurv_jax.evaluation.metric_table import METRICS
 from qsurv_jax.evaluation.predictions import Predictions
 from qsurv_jax.evaluation.sample import Sample, WeightedSample
 from qsurv_jax.evaluation.scores import RESAMPLED_TIMES, Scorer
+from qsurv_jax.evaluation.search_space import Keywords, Space, draw_trials, value_of, with_values
 from qsurv_jax.io.encoding.cohort import Cohort, outcome_columns
 from qsurv_jax.io.inputs.choice import for_cohort
 from qsurv_jax.methods import Method
 from qsurv_jax.models.fit import fit_many
-from qsurv_jax.models.keywords import FitKeywords
+from qsurv_jax.models.keywords import DEFAULTS, FitKeywords, checked
 from qsurv_jax.models.model import Model
 from qsurv_jax.models.predictor import Predictor
 from qsurv_jax.stats.folds import assign_folds
@@ -47,7 +48,6 @@ from qsurv_jax.training.presets import Size
 from qsurv_jax.training.settings import ADAMW_SETTINGS, BACKBONE_SETTINGS, SETTING_NAMES, Settings
 from qsurv_jax.training.unused import IMPLIED, KEYWORD_CODES, given_names
 
-Keywords = dict[str, Any]
 Choice = TypeVar("Choice")
 
 FOLDS = 3
@@ -80,29 +80,34 @@ def tune(
     time: Hashable = "time",
     event: Hashable = "event",
     *,
+    space: Space | None = None,
     trials: int | None = None,
     progress: bool = True,
     **keywords: Unpack[FitKeywords],
 ) -> Search:
-    """Search around the defaults, and leave them only on evidence.
+    """The best model of a random search, around the defaults or over a `space` of your own.
 
-    Each trial is cross-validated by its log-likelihood. One replaces the defaults only if it beats them by
-    two standard errors, and the winner is then fitted on all the rows. With `preset="paper"` it is the
-    paper's search instead: at random over a wide space, choosing by concordance on one validation set.
+    Trial 0 is the call as given. Each trial is cross-validated by the log-likelihood of its predicted
+    curves, whatever loss trained it. One replaces trial 0 only if it beats it by two standard errors, and
+    the winner is then fitted on all the rows. With `preset="paper"` and no `space` it is the paper's search
+    instead: at random over a wide space, choosing by concordance on one validation set.
 
     The winner's scores flatter it. Judge it on rows that the search never saw.
 
     Args:
+        space: What to search, and nothing else: a dict from keywords of `fit` to lists of values or SciPy
+            distributions, or a function from a NumPy `Generator` to one trial's values. `method__name` and
+            `backbone__name` are the fields of your own method and Linen backbone.
         trials: How many settings to try: by default 20, or the paper's 30. A longer search begins with
             the trials of a shorter one.
-        keywords: Those of `fit`. A setting given here is fixed, not searched. Rows given as `validation`
-            take the place of the folds.
+        keywords: Those of `fit`. A setting given here is fixed, unless `space` names it. Rows given as
+            `validation` take the place of the folds.
 
     Returns:
         The chosen `model`, and the table of `trials`: each one's settings and held-out scores, the chosen
         one first.
     """
-    call = {"frame": frame, "time": time, "event": event, "trials": trials}
+    call = {"frame": frame, "time": time, "event": event, "space": space, "trials": trials}
     return tune_many([{**call, **keywords}], progress=progress)[0]
 
 
@@ -129,8 +134,13 @@ def tune_many(calls: Iterable[Mapping[str, Any]], *, progress: bool = True) -> l
             strategy.choose([models[search, trial] for trial in range(len(strategy.trials))])
             for search, strategy in enumerate(strategies)
         ]
-    if not any(isinstance(best, dict) for best, _ in chosen):  # Otherwise the winner's fit gives these.
-        for diagnostic in of_keywords:
+    # A winner's fit gives these itself, but for those about the names in a space.
+    is_refitted = any(isinstance(best, dict) for best, _ in chosen)
+    searched = tuple(
+        f"`{name}=`" for each in strategies if isinstance(each, OwnSearch) for name in each.names
+    )
+    for diagnostic in of_keywords:
+        if not is_refitted or diagnostic.finding.startswith(searched):
             diagnostic.warn()
     refits = iter(fit_many((best for best, _ in chosen if isinstance(best, dict)), progress=progress))
     return [Search(next(refits) if isinstance(best, dict) else best, table) for best, table in chosen]
@@ -155,8 +165,15 @@ def _strategy(call: Keywords) -> Strategy:
     # A search that the first release began was the paper's, and must go on as it began.
     nearby = call.get("preset", "default") == "default" and not is_of_first_release(call.get("checkpoint"))
     trials = call.pop("trials", None)
-    count = (20 if nearby else 30) if trials is None else whole_number("trials", trials, 1, 10**5)
+    space = call.pop("space", None)
+    count = (
+        (20 if nearby or space is not None else 30)
+        if trials is None
+        else whole_number("trials", trials, 1, 10**5)
+    )
     seed = whole_number("seed", call.get("seed", 0), 0, 2**32 - 1)
+    if space is not None:
+        return OwnSearch(call, draw_trials(space, count - 1, seed), seed)
     return NearbySearch(call, count, seed) if nearby else PaperSearch(call, count, seed)
 
 
@@ -177,43 +194,43 @@ def _with_draws(call: Keywords, drawn: Keywords) -> Keywords:
     return drawn | call | {IMPLIED: frozenset((drawn | call).keys() - given_names(call))}
 
 
-class NearbySearch:
-    """The default search: near the default settings, by cross-validated log-likelihood.
+class CrossValidatedSearch:
+    """Trials that are compared with trial 0, on the same folds, by their held-out log-likelihood.
 
-    Trial 0 is the defaults. A trial is a single network in each fold, and all trials see the same rows.
+    A subclass gives the trials to `_add_trial`.
     """
 
     always_refits = True
 
-    def __init__(self, call: Keywords, count: int, seed: int) -> None:
+    def __init__(self, call: Keywords, seed: int) -> None:
         cohort = Cohort.from_keywords(for_cohort(call))
-        table = cohort.table_keywords()
-        size = Size(
-            len(cohort.outcome), len(table["features"]), cohort.inputs is not None, bool(call.get("frozen"))
+        self._table = cohort.table_keywords()
+        covariates = len(self._table["features"])
+        self._size = Size(
+            len(cohort.outcome), covariates, cohort.inputs is not None, bool(call.get("frozen"))
         )
-        self._defaults = settings_for(call, "default", size)
-        draws = [draw_nearby(self._defaults, seed, trial, size.learned_images) for trial in range(1, count)]
-        given = {name: call[name] for name in SETTING_NAMES if name in call}
-        self._settings = [_searchable(drawn, call) | given for drawn in [{}, *draws]]
+        self._call = call | {name: self._table[name] for name in ("features", "categorical", "exclude")}
+        self._splits = validation_rows(cohort) or _search_folds(cohort, self._size, seed)
+        self.trials: list[Candidate] = []
+        self._refits: list[Keywords] = []
+        self._shown: list[Keywords] = []
 
-        self._call = call | {name: table[name] for name in ("features", "categorical", "exclude")}
-        self._splits = validation_rows(cohort) or _search_folds(cohort, size, seed)
-        shared = self._call | table | {"validation": None, "intervals": False}
-        self.trials = [
-            Candidate(shared | settings | {"ensemble": 1}, self._splits, f"trial-{trial}-fold-{{fold}}")
-            for trial, settings in enumerate(self._settings)
-        ]
+    def _add_trial(self, on_folds: Keywords, refit: Keywords, shown: Keywords) -> None:
+        """Add a trial: what it changes on the folds, its call if it wins, and its values for the table."""
+        trial = len(self.trials)
+        keywords = self._call | self._table | {"validation": None, "intervals": False} | on_folds
+        self.trials.append(Candidate(keywords, self._splits, f"trial-{trial}-fold-{{fold}}"))
+        self._refits.append(in_subfolder(refit, f"trial-{trial}"))
+        self._shown.append(shown)
 
     def choose(self, models: list[list[Model]]) -> tuple[Model | Keywords, pd.DataFrame]:
-        settings = [vars(self._defaults) | each for each in self._settings]
-        table = pd.DataFrame(settings, columns=SHOWN_SETTINGS).rename_axis("trial")
+        table = pd.DataFrame(self._shown).rename_axis("trial")
         names = [*SHOWN_SCORES, "log_loss", "gain", "standard_error"]
         table[names] = self._scores(models) if self._splits else np.nan
         proven_gain = (table["gain"] - MIN_STANDARD_ERRORS * table["standard_error"]).fillna(0)
-        winner = int(proven_gain.argmax())  # The defaults have zero, and come first.
+        winner = int(proven_gain.argmax())  # Trial 0 has zero, and comes first.
         others = table.drop(index=winner).sort_values("log_loss", kind="stable").index
-        keywords = in_subfolder(_with_draws(self._call, self._settings[winner]), f"trial-{winner}")
-        return keywords, table.loc[[winner, *others]]
+        return self._refits[winner], table.loc[[winner, *others]]
 
     def _scores(self, models: list[list[Model]]) -> Floats:
         """Each trial's `SHOWN_SCORES`, mean log loss, and gain over trial 0 with its standard error."""
@@ -233,6 +250,42 @@ class NearbySearch:
         forecasts = Sample(sample.columns, first_values, allow_recurrence=True)
         shown = [_shown_scores(each, forecasts) for each in models]
         return np.column_stack([shown, losses.sum(axis=1) / total, mean_gain, standard_error])
+
+
+class NearbySearch(CrossValidatedSearch):
+    """The default search: near the default settings, with a single network in each fold."""
+
+    def __init__(self, call: Keywords, count: int, seed: int) -> None:
+        super().__init__(call, seed)
+        defaults = settings_for(call, "default", self._size)
+        draws = [draw_nearby(defaults, seed, trial, self._size.learned_images) for trial in range(1, count)]
+        given = {name: call[name] for name in SETTING_NAMES if name in call}
+        for drawn in [{}, *draws]:
+            settings = _searchable(drawn, call) | given
+            shown = {name: settings.get(name, getattr(defaults, name)) for name in SHOWN_SETTINGS}
+            self._add_trial(settings | {"ensemble": 1}, _with_draws(self._call, settings), shown)
+
+
+class OwnSearch(CrossValidatedSearch):
+    """A search of the user's space, with a single network in each fold unless `ensemble` is searched.
+
+    Attributes:
+        names: Those that any trial draws.
+    """
+
+    def __init__(self, call: Keywords, draws: list[Keywords], seed: int) -> None:
+        changes = [with_values(call, drawn) for drawn in [{}, *draws]]
+        super().__init__(call, seed)
+        self.names = list(dict.fromkeys(name for drawn in draws for name in drawn))
+        single = {} if "ensemble" in self.names else {"ensemble": 1}
+        for changed in changes:
+            keywords = self._call | changed
+            settings = settings_for(checked(keywords), keywords.get("preset", "default"), self._size)
+            in_force = DEFAULTS | vars(settings) | keywords
+            # One trial need not use every searched keyword. Those that no trial uses are warned of.
+            implied = frozenset(keywords.keys() - (given_names(call) - set(self.names)))
+            shown = {name: value_of(name, in_force) for name in self.names}
+            self._add_trial(changed | single, keywords | {IMPLIED: implied}, shown)
 
 
 def draw_nearby(defaults: Settings, seed: int, trial: int, images: bool) -> Keywords:

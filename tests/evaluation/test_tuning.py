@@ -1,9 +1,14 @@
-"""The paper's search and the default one. The network's shape is fixed, so that trials share a program."""
+"""The three searches. The network's shape is mostly fixed, so that trials share a program."""
 
+import itertools
+from dataclasses import dataclass
+
+import flax.linen as nn
 import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from scipy import stats
 
 import qsurv_jax as qs
 from qsurv_jax.evaluation import tuning
@@ -116,3 +121,86 @@ def test_the_log_loss_is_least_for_the_true_hazard():
         return tuning.subject_log_losses([model], sample).mean()
 
     assert loss() < min(loss(factor=0.85), loss(factor=1.15), loss(strength=0.65), loss(strength=0.95))
+
+
+# A space of one's own. Fields that key a program take few values, so that there is little to compile.
+
+
+@dataclass(frozen=True)
+class Tilted(qs.methods.NnetSurvival):
+    """Its loss is proper only with an `event_weight` of 1, and is lowest with the least."""
+
+    event_weight: float = 1.0
+
+    def loss(self, output, batch, constants):
+        return super().loss(output, batch, constants) * (1 + (self.event_weight - 1) * (batch.event > 0))
+
+
+class Reads(nn.Module):
+    columns: int = 0
+
+    @nn.compact
+    def __call__(self, x):
+        return nn.Dense(4)(x * (np.arange(x.shape[-1]) < self.columns))
+
+
+OWN = call(frame=TRAIN, validation=VALIDATION, method=Tilted(bins=12), backbone=Reads(3), epochs=30)
+
+
+def test_trials_are_compared_by_one_score_whatever_their_losses(tmp_path):
+    start = OWN | {"method": Tilted(bins=12, event_weight=0.02), "checkpoint": tmp_path}
+    search = {"space": {"method__event_weight": [1.0]}, "progress": False}
+    model, trials = qs.tune(**start, **search)
+    assert trials.method__event_weight.to_dict() == {1: 1.0, 0: 0.02} and trials.index[0] == 1
+    proper = qs.fit(**OWN, progress=False)
+    assert_allclose(model.survival(VALIDATION, [50]), proper.survival(VALIDATION, [50]), rtol=1e-5)
+    pd.testing.assert_frame_equal(qs.tune(**start, **search).trials, trials)
+    with pytest.raises(qs.InputError, match="checkpoint"):
+        qs.tune(**start, space={"learning_rate": [0.5]}, progress=False)
+
+
+def test_a_backbones_field_is_searched_beside_other_searches():
+    rates = {"learning_rate": stats.loguniform(1e-3, 1e-2)}
+    blind, longer, shorter, function = qs.tune_many(
+        [
+            OWN | {"backbone": Reads(0), "space": {"backbone__columns": np.array([3])}},
+            OWN | {"space": rates, "trials": 4},
+            OWN | {"space": rates, "trials": 2},
+            OWN | {"space": lambda random: {"learning_rate": random.uniform(1e-7, 2e-7)}, "trials": 2},
+        ],
+        progress=False,
+    )
+    assert blind.trials.backbone__columns.tolist() == [3, 0] and blind.trials.concordance.iloc[0] > 0.7
+    drawn = longer.trials.learning_rate.sort_index()
+    assert drawn[0] == OWN["learning_rate"] and drawn[1:].between(1e-3, 1e-2).all() and drawn.is_unique
+    assert shorter.trials.learning_rate[1] == drawn[1]
+    assert function.trials.index.tolist() == [0, 1] and 1e-7 < function.trials.learning_rate[1] < 2e-7
+
+
+def test_lists_alone_give_each_combination_once_and_an_unused_one_is_warned_of():
+    space = {"learning_rate": [0.01, 0.02, 0.03], "dropout": [0.1, 0.2]}
+    with pytest.warns(qs.TrainingWarning, match="`dropout=`.* is not used") as caught:
+        trials = qs.tune(**OWN, space=space, progress=False).trials
+    assert len(caught) == 1
+    drawn = trials.drop(index=0)[list(space)].itertuples(index=False, name=None)
+    assert sorted(drawn) == list(itertools.product(*space.values()))
+
+
+@pytest.mark.parametrize(
+    ("keywords", "message"),
+    [
+        ({"space": {}}, "at least one keyword"),
+        ({"space": {"dropout": 0.1}}, "list of values"),
+        ({"space": {"link": "exp"}}, "list of values"),
+        ({"space": {"dropuot": [0.1]}}, "Did you mean 'dropout'"),
+        ({"space": {"dropout": [0.1, 7]}}, "dropout"),
+        ({"space": {"weight": ["age"]}}, "same rows and outcome"),
+        ({"space": {"method__bins": [5]}}, "needs `method=`"),
+        ({"space": {"bins": [5]}, "method": Tilted()}, "method__bins"),
+        ({"space": {"backbone__column": [5]}, "backbone": Reads()}, "Did you mean 'columns'"),
+        ({"space": lambda random: 0.1}, "must return a dict"),
+    ],
+)
+def test_a_wrong_space_is_refused(keywords, message):
+    with pytest.raises(qs.InputError, match=message):
+        qs.tune(TRAIN, **keywords)
