@@ -10,7 +10,6 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 import qsurv_jax as qs
-from data_prep.tabular import load_cohort
 
 DAYS_PER_YEAR = 365.25
 HORIZON = 5
@@ -67,7 +66,7 @@ def main(arguments: list[str] | None = None) -> None:
     options = parser.parse_args(arguments)
     folder = options.out / "demo"
     try:
-        scores = run(load_cohort("gbsg", options.data), folder)
+        scores = run(qs.datasets.load("gbsg", folder=options.data), folder)
     except (qs.InputError, OSError) as error:
         sys.exit(f"Error: {error}")
     print(f"\nHeld-out scores at {HORIZON} years:\n{scores.to_string(float_format='{:.3f}'.format)}")

@@ -30,6 +30,8 @@ def test_examples_run(page, tmp_path, monkeypatch, request):
     blocks = examples(page)
     if any("data_prep" in block for block in blocks):
         (tmp_path / "data").symlink_to(request.getfixturevalue("real_data"))
+    if any("qs.datasets.load" in block for block in blocks):
+        monkeypatch.setenv("QSURV_DATA", str(request.getfixturevalue("real_data")))
     namespace = {"__name__": "__main__"}
     for number, block in enumerate(blocks, 1):
         exec(compile(block, f"{page.name}, example {number}", "exec"), namespace)

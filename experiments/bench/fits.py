@@ -5,7 +5,6 @@ from statistics import median
 import numpy as np
 
 import qsurv_jax as qs
-from data_prep.tabular import load_cohort
 from experiments.bench.rows import Measured, Row, Side
 from experiments.bench.setting import THREADS, Bench, folds_of, in_words, mean_errors
 from experiments.peers.exchange import Values
@@ -112,7 +111,7 @@ def soden(bench: Bench) -> Measured:
 
 
 def cohort(bench: Bench) -> Measured:
-    table = load_cohort("metabric", bench.data).astype(float).to_numpy()[: bench.size(None, 250)]
+    table = qs.datasets.load("metabric", folder=bench.data).astype(float).to_numpy()[: bench.size(None, 250)]
     held_out = folds_of(table) == 0
     seen, unseen = (qs.Outcome(*table[rows, -2:].T) for rows in (~held_out, held_out))
     grid = qs.metrics.integration_times(unseen, qs.metrics.horizons(seen, unseen)["full"])

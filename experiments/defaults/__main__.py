@@ -8,10 +8,9 @@ from itertools import product
 from typing import Any
 
 import qsurv_jax as qs
-from data_prep.tabular import COHORTS, SURVSET, load_cohort, load_survset
 from experiments.defaults.effects import TRIALS, trial_rows
 from experiments.defaults.protocol import FOREST, OTHERS, compute, other_cohorts
-from experiments.defaults.tables import COMPARED, DATASETS, METHODS, PARTS, write_tables
+from experiments.defaults.tables import COHORTS, COMPARED, DATASETS, METHODS, PARTS, SURVSET, write_tables
 from experiments.simulation.protocol import ROWS
 from experiments.sweep import Cell, Study, defaults_digest, fingerprint, run
 from experiments.sweep.options import folder, names, parse, sweep_parser, with_defaults
@@ -36,8 +35,8 @@ def plan(options: Namespace) -> Study:
 
     wanted = [(part, name) for part, name in product(parts, options.datasets) if name in DATASETS[part]]
     real = dict.fromkeys(name for _, name in wanted)
-    frames = {name: load_cohort(name, options.data) for name in real if name in COHORTS}
-    frames |= {name: load_survset(name) for name in real if name in SURVSET}
+    frames = {name: qs.datasets.load(name, folder=options.data) for name in real if name in COHORTS}
+    frames |= {name: qs.datasets.load(SURVSET[name], folder=options.data) for name in real if name in SURVSET}
     if real.keys() & set(OTHERS):
         frames |= other_cohorts(options.peers)
     cells = []
@@ -65,7 +64,7 @@ def plan(options: Namespace) -> Study:
         notes=notes,
         cells=cells,
         compute=partial(compute, frames, options.peers),
-        write=partial(write_tables, titles={name: cohort.title for name, cohort in COHORTS.items()}),
+        write=partial(write_tables, titles={name: qs.datasets.describe(name).title for name in COHORTS}),
     )
 
 

@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from data_prep.tabular import COHORTS, SURVSET
+import qsurv_jax as qs
 from experiments.defaults.effects import RATIO, TRIALS
 from experiments.defaults.protocol import FOREST, OTHERS, RARE_FRACTION, SMALL_ROWS
 from experiments.simulation.protocol import CURVES, FAMILIES
@@ -23,6 +23,8 @@ PARTS = {
     "others": "Cohorts that played no part in choosing the defaults",
     "tuning": "`qs.tune` against `qs.fit`",
 }
+COHORTS = qs.datasets.names("paper")
+SURVSET = {name.removeprefix("survset/"): name for name in qs.datasets.names("survset")}
 DATASETS = dict.fromkeys(PARTS, tuple(COHORTS)) | {
     "simulation": tuple(FAMILIES),
     "effects": tuple(TRIALS),

@@ -105,8 +105,8 @@ def _dataset(name: str) -> Dataset:
         return DATASETS[name]
     if isinstance(name, str) and name in GROUPS:
         raise InputError(f"{name!r} is a group of cohorts.", f"Choose from {', '.join(names(name))}.")
-    in_groups = [repr(known) for known in DATASETS if known.casefold().endswith(f"/{name}".casefold())]
-    advice = f"Did you mean {' or '.join(in_groups)}?" if in_groups else suggestion(name, DATASETS)
+    alike = [repr(known) for known in DATASETS if f"/{known}".lower().endswith(f"/{name}".lower())]
+    advice = f"Did you mean {' or '.join(alike)}?" if alike else suggestion(name, DATASETS)
     raise InputError(f"Unknown cohort {name!r}.", f"{advice} `qs.datasets.names()` lists them all.")
 
 

@@ -92,9 +92,8 @@ def _values(call: _Call) -> Any:
         case _Call("_frombuffer", (data, dtype, shape, order)):
             return np.frombuffer(data, dtype.state[1] + dtype.arguments[0]).reshape(shape, order=order)
         case _Call("_reconstruct", _, (_, shape, _, _, list(items))):
-            return np.array([None if isinstance(item, _Call) else item for item in items], object).reshape(
-                shape
-            )
+            cells = [_values(item) if isinstance(item, _Call) else item for item in items]
+            return np.array(cells, object).reshape(shape)
         case _Call("_new_Index", (_, fields)):
             return _values(fields["data"])
         case _Call("IntegerArray", _, fields):

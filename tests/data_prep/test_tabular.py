@@ -2,10 +2,15 @@
 
 import hashlib
 import io
+import lzma
 import os
+import pickle
 import subprocess
 import sys
+import urllib.error
+import urllib.request
 import zipfile
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 
@@ -16,8 +21,9 @@ import pytest
 from pandas.testing import assert_frame_equal
 
 import qsurv_jax as qs
-from data_prep.tabular import COHORTS, load_cohort, load_raw, loading
+from data_prep.tabular import COHORTS, load_cohort, load_raw
 from data_prep.tabular.__main__ import main
+from qsurv_jax.datasets import checks, paper, sources
 
 
 def made_up(cohort):
@@ -28,7 +34,13 @@ def made_up(cohort):
     table[cohort.time] = cohort.after + np.arange(8.0)
     table[cohort.event] = np.arange(8) % 2
     table.loc[3, cohort.continuous[0]] = np.nan
-    return table.assign(**dict.fromkeys(cohort.also_needs, 1))
+    return table.assign(**({cohort.exam: 1} if cohort.exam else {}))
+
+
+def pickled(table):
+    """As pandas 2 pickled it, with text as objects."""
+    table = table.astype(dict.fromkeys(table.select_dtypes(exclude=["number", "bool"]), object))
+    return pickle.dumps(table.set_axis(table.columns.astype(object), axis=1), protocol=5)
 
 
 def publish(name, table, folder):
@@ -45,7 +57,7 @@ def publish(name, table, folder):
     elif name in ("nwtco", "flchain"):
         text = table.to_csv(index_label="rownames")
         path.write_text(text.replace("True", "TRUE").replace("False", "FALSE"))
-        table.reset_index(names="rownames").to_pickle(packed, compression="xz")
+        packed.write(lzma.compress(pickled(table.reset_index(names="rownames"))))
     elif name == "support2":
         table = table.set_axis(range(1, 9))
         path.write_text(table.to_csv(index_label=False, float_format="%8.2f"))
@@ -65,6 +77,12 @@ def index(tmp_path, monkeypatch):
     monkeypatch.setenv("PIP_CONFIG_FILE", os.devnull)
     monkeypatch.setenv("PIP_NO_INDEX", "1")
     monkeypatch.setenv("PIP_FIND_LINKS", str(folder))
+    monkeypatch.delenv("QSURV_DATA", raising=False)
+
+    def unreachable(*_, **__):
+        raise urllib.error.URLError("no route")
+
+    monkeypatch.setattr(urllib.request, "urlopen", unreachable)
     return folder
 
 
@@ -104,7 +122,10 @@ def small(tmp_path, index, monkeypatch):
             )
         pinned = replace(cohort.wheel, sha256=hashlib.sha256(wheel.read_bytes()).hexdigest())
         cohort = replace(cohort, wheel=pinned, **{"raw_rows": 8, "rows": 7, "events": 4, **counts})
-        monkeypatch.setattr(loading, "COHORTS", {**COHORTS, name: cohort})
+        monkeypatch.setattr(paper, "COHORTS", {**COHORTS, name: cohort})
+        with suppress(ValueError):  # A spoilt table has no digest.
+            table = paper._select(cohort, paper.read_published(tmp_path / cohort.files[0]))
+            monkeypatch.setitem(checks.HASHES, name, checks.digest(table))
         return cohort
 
     return shrink
@@ -156,10 +177,51 @@ def test_a_wheel_with_another_hash_is_neither_read_nor_cached(small, downloads, 
     cohort = small("nwtco")
     with zipfile.ZipFile(index / cohort.wheel.cached.name, "a") as archive:
         archive.writestr("extra", "")
-    monkeypatch.setattr(pd, "read_pickle", lambda *_, **__: pytest.fail("unpickled"))
+    monkeypatch.setattr(paper, "read_member", lambda *_: pytest.fail("read"))
     with pytest.raises(qs.InputError, match="SHA-256"):
         load_cohort("nwtco")
     assert not cohort.wheel.cached.exists()
+
+
+def test_without_pip_the_publishers_file_is_downloaded_once(small, downloads, index, tmp_path, monkeypatch):
+    cohort = small("gbsg")
+    (index / cohort.wheel.cached.name).unlink()
+    content, asked = (tmp_path / "gbsg2.csv").read_bytes(), []
+
+    def urlopen(url, timeout):
+        asked.append(url)
+        return type("Response", (io.BytesIO,), {"length": 0})(content)
+
+    monkeypatch.setattr(urllib.request, "urlopen", urlopen)
+    monkeypatch.setitem(checks.HASHES, "tabular/gbsg2.csv", sources.sha256(content))
+    for _ in range(2):
+        assert_frame_equal(load_cohort("gbsg"), load_cohort("gbsg", tmp_path))
+    assert asked == [cohort.origin] and len(downloads) == 1
+
+
+def test_a_wheel_in_the_folder_needs_no_download(small, downloads, index):
+    small("nwtco")
+    assert len(load_cohort("nwtco", index)) == 7 and not downloads
+
+
+def test_one_changed_value_is_refused(small, tmp_path):
+    small("gbsg")
+    path = tmp_path / "gbsg2.csv"
+    path.write_text(path.read_text().replace("2.75", "2.76", 1))
+    with pytest.raises(qs.InputError, match="values are not the published ones"):
+        load_cohort("gbsg", tmp_path)
+
+
+def test_a_pickle_is_parsed_and_nothing_in_it_is_run(tmp_path):
+    class MakesFolder:
+        def __reduce__(self):
+            return os.mkdir, (str(tmp_path / "ran"),)
+
+    table = pd.DataFrame({"x": [1.5, 2.5], "n": [1, 2], "text": np.array(["a", "b"], object)})
+    assert paper.read_member("t.pickle", pickled(table)).to_dict() == table.to_dict()
+    with pytest.raises(ValueError, match="no part of a plain table"):
+        paper.read_member("t.pickle", pickled(table.assign(text=MakesFolder())))
+    assert not (tmp_path / "ran").exists()
 
 
 def test_a_damaged_cache_is_mended(small, downloads):
@@ -174,7 +236,7 @@ def test_a_damaged_cache_is_mended(small, downloads):
 def test_with_no_source_the_error_says_what_to_get_and_where_to_put_it(name, downloads, tmp_path):
     with pytest.raises(qs.InputError, match="no network") as caught:
         load_cohort(name, tmp_path / "mine")
-    for fact in (COHORTS[name].origin, COHORTS[name].files[0], str(tmp_path / "mine")):
+    for fact in (COHORTS[name].origin, COHORTS[name].files[-1], str(tmp_path / "mine")):
         assert fact in str(caught.value)
 
 
@@ -224,7 +286,7 @@ def test_command_writes_what_it_can_and_reports_the_rest(small, downloads, tmp_p
     assert pd.read_csv(out / "gbsg.csv").to_csv() == load_cohort("gbsg", tmp_path).to_csv()
     errors = capsys.readouterr().err
     assert "Unknown cohort 'gbgs'" in errors
-    assert "Save it as nwtco.csv" in errors
+    assert f"save it as {tmp_path}/tabular/nwtco.csv" in errors
 
 
 def test_command_never_overwrites_the_publishers_files(small, tmp_path):

@@ -1,8 +1,8 @@
 import pytest
-from data_prep.tabular.wheels import Wheel
 from pandas.testing import assert_frame_equal
 
 from data_prep.tabular import COHORTS, load_cohort, load_raw
+from qsurv_jax.datasets.sources import Wheel
 
 
 @pytest.fixture(autouse=True)

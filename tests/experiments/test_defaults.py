@@ -21,8 +21,7 @@ FRAME = qs.simulate("weibull", 1000)
 
 @pytest.fixture
 def plan(monkeypatch):
-    monkeypatch.setattr(command, "load_cohort", lambda *_: FRAME)
-    monkeypatch.setattr(command, "load_survset", lambda _: FRAME)
+    monkeypatch.setattr(qs.datasets, "load", lambda name, folder: FRAME)
     unset = dict.fromkeys(["methods", "datasets", "epochs", "data", "peers"])
     return lambda **options: command.plan(Namespace(**unset | {"seeds": 2} | options))
 
