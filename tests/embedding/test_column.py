@@ -6,6 +6,7 @@ from functools import partial
 import jax
 import numpy as np
 import pandas as pd
+import polars as pl
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from PIL import Image
@@ -78,6 +79,12 @@ def test_lists_of_paths_give_matrices(embed, paths):
     for row, levels in [(0, range(7)), (2, [7, 8]), (3, [9])]:
         assert column[row].shape == (len(levels), 3)
         assert_allclose(column[row], truth(levels), atol=1e-6)
+
+
+def test_a_polars_column_of_lists(embed, paths):
+    column = embed(pl.Series([paths[:2], None]), means)
+    assert_allclose(column[0], truth([0, 1]), atol=1e-6)
+    assert column[1] is None
 
 
 def test_scans_are_windowed_masked_and_not_served_under_other_choices(embed, tmp_path):

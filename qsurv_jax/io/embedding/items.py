@@ -105,7 +105,7 @@ def _cells(name: str, column: Iterable[Any]) -> list[Any]:
             f"`{name}` must be one column or a list of cells; got a {type(column).__name__}.",
             "Give a column as `frame['path']`, and one file as `[path]`.",
         )
-    return list(column)
+    return column.to_list() if hasattr(column, "to_list") else list(column)  # Polars' lists need that.
 
 
 def _is_list(cell: object, *, has_reader: bool) -> bool:
@@ -156,7 +156,7 @@ class Source:
 
     def first_image(self, items: Items) -> Pixels | None:
         """The first image that can be read; None if there are no images. If all fail, they are refused."""
-        errors = {}
+        errors: dict[int, Exception] = {}
         for position, item in enumerate(items.images):
             try:
                 return self.read(item)[0]

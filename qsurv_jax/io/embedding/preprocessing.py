@@ -15,7 +15,7 @@ from qsurv_jax.images.scans import Pixels
 
 PILLOW_FILTERS = {"nearest": 0, "lanczos": 1, "bilinear": 2, "bicubic": 3}
 CLIP = {"image_mean": (0.48145466, 0.4578275, 0.40821073), "image_std": (0.26862954, 0.26130258, 0.27577711)}
-COMMON_DEFAULTS = {
+COMMON_DEFAULTS: dict[str, Any] = {
     "do_resize": True,
     "do_center_crop": False,
     "do_rescale": True,
@@ -153,7 +153,7 @@ class PublishedPreprocessing:
         picture = Image.fromarray(levels if levels.shape[2] == 3 else levels[..., 0])
         rows, columns = self._resized_shape(*levels.shape[:2])
         check_limit("pixels", rows * columns, "Once resized, it", "Cut it into tiles.")
-        resized = np.atleast_3d(picture.resize((columns, rows), self.resample))
+        resized = np.atleast_3d(np.asarray(picture.resize((columns, rows), self.resample)))
         to_whole = round if self.round_margin else int
         top = to_whole((rows - self.crop[0]) / 2)
         left = to_whole((columns - self.crop[1]) / 2)
