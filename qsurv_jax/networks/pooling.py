@@ -9,7 +9,10 @@ from jaxtyping import Array, Bool, Float
 
 from qsurv_jax.networks.layers import Mode, call_backbone, dense
 
+SCORE_GAIN = 20.0
+"""The factor on `w`. Without it, the rest of the network overfits before attention has left the mean."""
 MOMENTUM = 0.1
+"""The weight of a new batch in the mean of a branch's features."""
 
 
 class AttentionPooling(nn.Module):
@@ -42,7 +45,7 @@ class AttentionPooling(nn.Module):
         rows, instances, features = values.shape
         hidden = dense(self, "gates", values.reshape(-1, features), 2 * self.width)
         gated = jnp.tanh(hidden[:, : self.width]) * jax.nn.sigmoid(hidden[:, self.width :])
-        scores = gated @ self.param("scores", nn.initializers.zeros, (self.width,), jnp.float32)
+        scores = SCORE_GAIN * gated @ self.param("scores", nn.initializers.zeros, (self.width,), jnp.float32)
         weights = jax.nn.softmax(scores.reshape(rows, instances), where=bags["present"])
         self.sow("intermediates", self.sown_as, weights)
         return jnp.einsum("ni,nif->nf", weights, values)
