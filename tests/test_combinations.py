@@ -63,7 +63,9 @@ class Design:
         changes += ["repeats"] * 2 * (design.weights == "counts") + ["joins"] * 2 * (
             design.kind == "episodes"
         )
-        return replace(design, change=pick(*changes))
+        design = replace(design, change=pick(*changes))
+        declared = pick(None, None, "vector", "bag")
+        return replace(design, input=declared) if declared and method != "kaplan-meier" else design
 
     def __str__(self):
         parts = [str(self.seed), self.method, self.kind, self.entry and "entry", self.weights, self.rounding]
@@ -78,6 +80,8 @@ class Design:
         keywords = {"features": [] if self.method == "kaplan-meier" else ["age", "arm", "marker"]}
         if self.input == "array":
             keywords = {"features": ["age", "arm"], "inputs": "marker", "backbone": Pooled()}
+        elif self.input != "table":
+            keywords = {"features": ["age", "arm"], "inputs": {"marker": self.input}}
         keywords |= {"bounds": ("left", "right")} if self.kind == "visits" else {"time": "time"}
         if self.kind != "visits" or self.causes > 1:
             keywords["event"] = "event"
@@ -193,6 +197,12 @@ def with_times(rows, change):
 def as_input(design, rows):
     if design.input == "table":
         return rows
+    if design.input == "bag":  # Its instances lie evenly about the marker, and their number means nothing.
+        sizes = 2 + (rows.age.to_numpy() * 1000).astype(int) % 5
+        bags = [
+            np.linspace([each - 1], [each + 1], size) for each, size in zip(rows.marker, sizes, strict=True)
+        ]
+        return rows.assign(marker=bags)
     return rows.assign(marker=list(np.add.outer(rows.marker.to_numpy(), [-0.5, 0.0, 0.5])))
 
 
@@ -224,7 +234,7 @@ def changed(design, rows):
 
 def fit(design, rows, keywords):
     if design.method in REFERENCES:
-        return qs.fit_reference(rows, **keywords, method=design.method)
+        return qs.fit_reference(as_input(design, rows), **keywords, method=design.method)
     return qs.fit(as_input(design, rows), **keywords, method=design.method, ensemble=1, progress=False)
 
 

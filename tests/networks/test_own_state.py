@@ -115,7 +115,9 @@ class NNXPenalised(nnx.Module):
         return x
 
 
-@pytest.mark.parametrize(("backbone", "name"), [(Penalised(), "intermediates/penalty"), (NNXPenalised(), "aux_loss")])
+@pytest.mark.parametrize(
+    ("backbone", "name"), [(Penalised(), "intermediates/penalty"), (NNXPenalised(), "aux_loss")]
+)
 def test_a_sown_loss_is_warned_of_by_name(backbone, name):
     with pytest.warns(qs.TrainingWarning, match=f"{name}.* is not added to the loss"):
         planned_run(frame=FRAME, backbone=backbone, preset="paper")

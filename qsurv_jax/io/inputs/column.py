@@ -232,18 +232,16 @@ class InputColumn:
         """One row's arrays."""
         if self.reader is None:
             return _conformed(key, self.shapes, f"Column {self.column!r}")
-        return _conformed(call_reader(self.reader, key), self.shapes, _result_for(key))
+        return self.read_afresh(key, None)
 
     def read_for_training(self, key: Any, jitter: float, seed: int | None) -> PyTree:
         """One row's arrays for a step of training, or with no seed for validation."""
-        if seed is not None and self.reader is not None and training_arguments(self.reader):
-            row = self.read_by_training_reader(key, seed)
-        else:
-            row = self.read(key)
+        is_told = seed is not None and training_arguments(self.reader)
+        row = self.read_afresh(key, seed) if is_told else self.read(key)
         return self.augmented(row, jitter, seed) if jitter and seed is not None else row
 
-    def read_by_training_reader(self, key: Any, seed: int) -> PyTree:
-        """One row's arrays from a reader that is told that it is training."""
+    def read_afresh(self, key: Any, seed: int | None) -> PyTree:
+        """One row's arrays from the reader, which is told that it is training if there is a seed."""
         assert self.reader is not None
         return _conformed(call_reader(self.reader, key, seed), self.shapes, _result_for(key))
 

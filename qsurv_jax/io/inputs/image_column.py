@@ -223,11 +223,14 @@ class ImageColumn(InputColumn):
     # From keys to arrays
 
     def read(self, key: ImageKey) -> Image:
-        from qsurv_jax.images.resize import padded
-
         if key.decoded is not None and key.decoded.fetch is not None:
             return key.decoded.fetch()
-        return padded(self._square.scaled(self.source.render(key.cells)), self.size)
+        return self.read_afresh(key, None)
+
+    def read_afresh(self, key: ImageKey, seed: int | None) -> Image:
+        from qsurv_jax.images.resize import padded
+
+        return padded(self._square.scaled(self.source.render(key.cells, seed)), self.size)
 
     def augmented(self, row: Image, jitter: float, seed: int) -> Image:
         from qsurv_jax.images.batches import jittered

@@ -25,7 +25,7 @@ from tqdm import tqdm
 from qsurv_jax._base.arrays import Floats
 from qsurv_jax._base.diagnostics import Diagnostic
 from qsurv_jax._base.errors import InputError
-from qsurv_jax._base.streams import key_at
+from qsurv_jax._base.streams import call_reader, key_at
 from qsurv_jax.io.inputs.column import complete_column
 from qsurv_jax.io.inputs.keywords import Reader
 
@@ -79,14 +79,14 @@ class ImageSource:
         columns = [complete_column(frame, name).to_numpy() for name in self.columns]
         return [tuple(key_at(cells, position) for cells in columns) for position in range(len(frame))]
 
-    def render(self, cells: RowCells) -> "Rendered":
-        """A row's image at its own size."""
+    def render(self, cells: RowCells, seed: int | None = None) -> "Rendered":
+        """A row's image at its own size. With a seed, a reader is told that it is training."""
         from qsurv_jax.images.readers import Rendered
         from qsurv_jax.images.resize import with_channel_axis
 
         if self.reader is None:
             return self.rendering.render(cells[: len(self.images)], None if self.mask is None else cells[-1])
-        parts = [with_channel_axis(self.reader(cell)) for cell in cells]
+        parts = [with_channel_axis(call_reader(self.reader, cell, seed)) for cell in cells]
         if len({part.shape[:2] for part in parts}) > 1:
             raise InputError(f"Its images differ in size: {[part.shape for part in parts]}. Resize them.")
         return Rendered(np.concatenate(parts, axis=2), is_stack=len(parts) > 1)
