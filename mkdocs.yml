@@ -64,6 +64,7 @@ nav:
       - treatment-effects.md
       - report.md
       - images.md
+      - multimodal.md
       - embedding.md
       - methods.md
       - scikit-learn.md
