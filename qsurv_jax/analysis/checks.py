@@ -258,7 +258,7 @@ def _as_trained(model: Predictor) -> Predictor:
     """
     if not isinstance(model, Model):
         return model
-    states = dict(model.fitted.states)
+    states = {name: value for name, value in model.fitted.states.items() if not name.startswith("tail_")}
     if "baseline" in states:
         states["baseline"] = np.zeros_like(states["baseline"])
     if "training_baseline" in states:

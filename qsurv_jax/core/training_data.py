@@ -84,6 +84,7 @@ class TrainingData:
         earlier: What the fit continues, if anything.
         blocks: The groups among the columns of `x`. Any other column is in none.
         whole: For a half-sample, the data that it is half of.
+        levels_tail: Whether a hazard may be levelled off where nobody like the subject is at risk.
     """
 
     outcome: Outcome
@@ -96,6 +97,7 @@ class TrainingData:
     earlier: EarlierFit | None = None
     whole: "TrainingData | None" = None
     blocks: Sequence[ColumnBlock] = ()
+    levels_tail: bool = True
 
     @classmethod
     def of(cls, outcome: Outcome) -> Self:

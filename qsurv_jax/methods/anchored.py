@@ -18,6 +18,7 @@ from qsurv_jax.core.time_transform import TimeTransform
 from qsurv_jax.core.training_data import TrainingData
 from qsurv_jax.methods.anchor.cosine_basis import TERMS, cosine_basis, midpoints, span_position, to_series
 from qsurv_jax.methods.anchor.fit import AnchorFit, EarlierAnchor
+from qsurv_jax.methods.anchor.tail import Tail, level_off
 from qsurv_jax.methods.qsurv import HazardState, QSurv
 from qsurv_jax.networks.heads import TimeFunction
 
@@ -45,6 +46,7 @@ class AnchoredState(HazardState):
         stretch: A further factor on the departure's constant term; one, except in a half-sample.
         block_variances: If there are blocks, the anchor's `CoxFit.block_variances`. A continued fit keeps
             those of the first.
+        tail_weight, tail_entrants, tail_log_frontier: The fields of a `Tail`, from `finalize` on.
         anchor_fit: The anchor's fit, between `prepare` and `finalize`.
     """
 
@@ -56,6 +58,9 @@ class AnchoredState(HazardState):
     network_weight: PyTree
     stretch: PyTree
     block_variances: NotRequired[PyTree]
+    tail_weight: NotRequired[PyTree]
+    tail_entrants: NotRequired[PyTree]
+    tail_log_frontier: NotRequired[PyTree]
     anchor_fit: NotRequired[AnchorFit]
 
 
@@ -69,6 +74,7 @@ class Anchored(Method[TimeFunction, AnchoredState]):
 
     The anchor and the network are both log relative hazards, written as series of cosines in time. The weight
     is one number for each of four bands of those cosines, and the centre is the member's mean departure.
+    If hazard ratios fade with time, a hazard stops rising once nobody like the subject is at risk.
 
     - `prepare` fits the anchor, which is the Cox model, and a smooth baseline hazard.
     - The network is trained on the wrapped method's loss for `baseline + network`. It does not see the
@@ -179,6 +185,8 @@ class Anchored(Method[TimeFunction, AnchoredState]):
             shared["network_weight"] = blend.network_weight
             shared["log_baseline"] = blend.log_baseline
             shared["stretch"] = _stretch(data)
+            if data.levels_tail:
+                shared = cast(AnchoredState, shared | blend.tail.as_state())
             states = [shared | {"centre": centre} for centre in blend.centres]
         # QSurv's own last step does nothing here, but a subclass's may.
         finalize = steps_of(self.method).finalize
@@ -202,7 +210,9 @@ class Anchored(Method[TimeFunction, AnchoredState]):
         # so the first is taken off here, and `prepare` set the second to zero.
         log_slope = TimeTransform.of(state).log_slope(piece_nodes(state["knots"]))
         wrapped_state = state | {"baseline": state["log_baseline"] - log_slope[:, None]}
-        return steps_of(self.method).hazard(log_relative_hazard, wrapped_state, None)
+        pieces = steps_of(self.method).hazard(log_relative_hazard, wrapped_state, None)
+        tail = Tail.of(state)
+        return pieces if tail is None else level_off(pieces, tail, state["knots"], state["log_baseline"])
 
     def _time_grid(self, data: TrainingData) -> dict[str, PyTree]:
         """The time transform, the knots, and the span."""
@@ -243,9 +253,9 @@ def _earlier(data: TrainingData) -> EarlierAnchor | None:
     if data.earlier is None or data.earlier.anchor is None:
         return None
     state, anchor = data.earlier
-    return EarlierAnchor(
-        anchor, np.asarray(state["network_weight"], float), np.asarray(state["log_baseline"], float)
-    )
+    network_weight = np.asarray(state["network_weight"], float)
+    log_baseline = np.asarray(state["log_baseline"], float)
+    return EarlierAnchor(anchor, network_weight, log_baseline, Tail.of(state))
 
 
 def _stretch(data: TrainingData) -> float:

@@ -200,6 +200,7 @@ class Plan:
             earlier=earlier,
             whole=None if self.whole is None else self.whole.data(),
             blocks=request.dataset.blocks if request.rules.has_blocks else (),
+            levels_tail=request.rules.levels_tail,
         )
 
     def run(self, data: TrainingData, state: AnyState) -> Run:

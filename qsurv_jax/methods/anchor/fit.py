@@ -10,6 +10,7 @@ Step 4 is the training of the networks, over that baseline and without the ancho
 
 5. Weigh their departure from the anchor on held-out rows (`network_weight`).
 6. Fit the baseline again, given the blend.
+7. Record who was at risk, and whether hazard ratios fade, for the hazard beyond the data (`tail`).
 
 Steps 2, 3 and 6 use each row's leave-one-out proportional part, which is as noisy as a new subject's. So what
 they fit suits new subjects. Events that are known only to lie in intervals are given imputed times.
@@ -32,7 +33,8 @@ from qsurv_jax.methods.anchor.cosine_basis import to_series
 from qsurv_jax.methods.anchor.model import Anchor
 from qsurv_jax.methods.anchor.network_weight import fit_network_weight
 from qsurv_jax.methods.anchor.proportional import ProportionalFit, fit_proportional
-from qsurv_jax.methods.anchor.time_varying import BinnedLikelihood, fit_time_varying
+from qsurv_jax.methods.anchor.tail import Tail, count_entrants, log_frontier
+from qsurv_jax.methods.anchor.time_varying import BinnedLikelihood, fading_evidence, fit_time_varying
 from qsurv_jax.stats.imputation import draw_times, impute_times
 from qsurv_jax.stats.kaplan_meier import EventGrid
 
@@ -49,6 +51,7 @@ class EarlierAnchor(NamedTuple):
     anchor: Anchor
     network_weight: Floats
     log_baseline: Floats
+    tail: Tail | None
 
 
 class Blend(NamedTuple):
@@ -61,15 +64,17 @@ class Blend(NamedTuple):
         log_baseline: At the two Gauss-Legendre nodes of each piece, (2, causes, pieces).
         centres: Each member's mean departure over the rows with events, (causes, `TERMS`). A function of
             time that all rows share is left to the baseline.
+        tail: What levels that hazard off where nobody like the subject is at risk.
     """
 
     network_weight: Floats
     log_baseline: Floats
     centres: list[Floats]
+    tail: Tail
 
 
 class AnchorFit:
-    """The anchor, fitted on construction (steps 1 to 3), with what `blend` needs for steps 5 and 6.
+    """The anchor, fitted on construction (steps 1 to 3), with what `blend` needs for steps 5 to 7.
 
     Args:
         data: The training rows, in any order. If it has no `covariates`, the anchor is zero.
@@ -99,7 +104,9 @@ class AnchorFit:
     ) -> None:
         self._grid = TimeGrid(transform, knots, span, data.heaps)
         self._earlier = earlier
-        self.rows, self._outcome = _subsample(reweighted(data.outcome, data.likelihood_weight))
+        outcome = reweighted(data.outcome, data.likelihood_weight)
+        self._entrants = count_entrants(knots, outcome)
+        self.rows, self._outcome = _subsample(outcome)
         self._held_out_by = _held_out_by(self.rows, data.splits)
         x = data.x[self.rows]
 
@@ -134,7 +141,7 @@ class AnchorFit:
             network_series: Each ensemble member's series for `rows`, as (rows, causes, `TERMS`).
 
         Returns:
-            The weights and the baseline, which the members share, and each member's centre.
+            The weights, the baseline and the tail, which the members share, and each member's centre.
         """
         event_weights = np.column_stack([each.observed / each.observed.sum() for each in self._likelihoods])
         centres = [
@@ -147,13 +154,20 @@ class AnchorFit:
             network[rows] = network_series[member][rows] - centres[member]
 
         weight, series = self._weigh(network, self._likelihoods)
-        baseline = self._fit_baseline(self._exact, series)
+        exact = self._exact
+        baseline = self._fit_baseline(exact, series)
         # Times that were imputed from the anchor favour it, so impute them again from the blend.
         for _ in range(0 if self._outcome.is_exact else REIMPUTATIONS):
             exact = _imputed_from(self._grid, self._outcome, series, baseline)
             weight, series = self._weigh(network, self._binned_likelihoods(exact, baseline))
             baseline = self._fit_baseline(exact, series)
-        return Blend(weight, baseline.log_hazard, centres)
+        return Blend(weight, baseline.log_hazard, centres, self._tail(exact, series, baseline))
+
+    def _tail(self, exact: Outcome, series: Floats, baseline: LogBaseline) -> Tail:
+        by_cause = zip(series[..., 0].T, self._binned_likelihoods(exact, baseline), strict=True)
+        weight = np.array([fading_evidence(risk, likelihood) for risk, likelihood in by_cause])
+        tail = Tail(weight, self._entrants, log_frontier(self._grid, exact, series))
+        return tail.joined(None if self._earlier is None else self._earlier.tail)
 
     def _weigh(self, network: Floats, likelihoods: Sequence[BinnedLikelihood]) -> tuple[Floats, Floats]:
         """The network weights that the held-out rows give, and every row's blended series under them."""

@@ -139,6 +139,23 @@ def fit_time_varying(
     return changes
 
 
+def fading_evidence(risk: Floats, likelihood: BinnedLikelihood) -> float:
+    """The evidence, from 0 to 1, that the hazard ratios of a proportional model fade with time.
+
+    It is `(B - 1) / (B + 1)`, where `B` is the Bayes factor for a change in the coefficient of `risk`, the
+    rows' log relative hazards. It is zero if `B` is under one, or if the coefficient grows.
+    """
+    risk = risk - risk.mean()
+    events = likelihood.events()
+    probabilities = likelihood.probabilities(risk[:, None])
+    means = risk @ probabilities
+    information = events * np.maximum(risk**2 @ probabilities - means**2, 0)
+    score = np.bincount(likelihood.exit_bin, likelihood.observed * risk, TERMS) - events * means
+    changes, posterior = _posterior(score, information, odds=1.0)
+    early, late = np.split(posterior @ changes, 2)
+    return max(1 - 2 * posterior[0], 0.0) if late.mean() < early.mean() else 0.0
+
+
 def _odds_against_change(inputs: int, blocks: Sequence[ColumnBlock]) -> Floats:
     """The prior odds against any change in each candidate's coefficient.
 
@@ -165,16 +182,25 @@ def _shortlist(score: Floats, information: Floats, odds: Floats) -> list[int]:
 def _posterior_mean(score: Floats, information: Floats, candidate: int, odds: Floats) -> Floats:
     """The posterior mean of the change in one candidate's coefficient, averaged over priors.
 
-    `odds` has each candidate's prior odds against any change. The priors that allow one are equally likely.
+    `odds` has each candidate's prior odds against any change.
     """
-    covariances = _prior_covariances()
-    means, log_bayes_factors = normal_posterior(score, information, covariances)
+    means, posterior = _posterior(score, information, odds[candidate])
     if candidate > 0:
         # An input's constant coefficient belongs to the proportional part, whose penalty chose it.
         means[0] = 0
+    return posterior @ means
+
+
+def _posterior(score: Floats, information: Floats, odds: float) -> tuple[Floats, Floats]:
+    """The posterior mean of a change under each prior, and each prior's posterior probability.
+
+    The first prior, of no change, has these prior odds against all the others, which are equally likely.
+    """
+    covariances = _prior_covariances()
+    means, log_bayes_factors = normal_posterior(score, information, covariances)
     log_prior_odds = np.zeros(len(covariances))
-    log_prior_odds[0] = np.log(odds[candidate] * (len(covariances) - 1))
-    return model_weights(log_bayes_factors, log_prior_odds) @ means
+    log_prior_odds[0] = np.log(odds * (len(covariances) - 1))
+    return means, model_weights(log_bayes_factors, log_prior_odds)
 
 
 @cache
