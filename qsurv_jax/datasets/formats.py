@@ -76,7 +76,7 @@ def _pickled_table(content: bytes) -> pd.DataFrame:
     """The columns of a DataFrame that pandas 2 pickled."""
     blocks, (labels, _) = _parse_pickle(content).state["_mgr"].arguments
     names = _values(labels)
-    columns = {}
+    columns: dict[str, Any] = {}
     for block in blocks:
         values = _values(block.arguments[0])
         positions = _values(block.arguments[1])
