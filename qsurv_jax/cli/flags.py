@@ -328,6 +328,8 @@ FITTING = (
         terminal=(VALUES, "The causes, such as death, that end a subject's recurrences."),
         weight=(COLUMN, "Case weights."),
         weighting=(WEIGHTING.type, WEIGHTING.help),
+        strata=(NAMES, "Columns each of whose values has a baseline hazard of its own."),
+        frailty=(COLUMN, "Clusters, such as families or centres, whose rows share a random effect."),
     ),
     *ROW_RULES,
     *section(

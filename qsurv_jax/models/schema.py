@@ -19,6 +19,7 @@ from qsurv_jax.core.training_data import ColumnBlock
 from qsurv_jax.io.encoding.codes import with_value_codes
 from qsurv_jax.io.encoding.cohort import as_frame, fingerprints
 from qsurv_jax.io.encoding.encoder import Encoder
+from qsurv_jax.io.encoding.groups import Groups
 from qsurv_jax.io.encoding.outcomes import OutcomeColumns
 from qsurv_jax.io.encoding.selection import Chosen, NoMatchError, chosen_rows
 from qsurv_jax.io.inputs.column import Cells, InputColumn
@@ -35,6 +36,7 @@ class Schema:
         inputs: The column of images or other arrays, or the set of several, if any.
         reading: How the fitted table's outcome was read, in words.
         fingerprints: A hash of each distinct row that was fitted; empty if the model keeps no record.
+        strata, clusters: The groups that have a baseline hazard, and those that have a frailty, if any do.
     """
 
     columns: OutcomeColumns
@@ -42,6 +44,8 @@ class Schema:
     inputs: InputColumn | None = None
     reading: str = ""
     fingerprints: NDArray[np.uint64] = field(default_factory=lambda: np.zeros(0, np.uint64))
+    strata: Groups | None = None
+    clusters: Groups | None = None
 
     @property
     def kind(self) -> OutcomeKind:

@@ -25,6 +25,7 @@ from qsurv_jax.core.weights import Weighting, meaning
 from qsurv_jax.io.encoding import checks
 from qsurv_jax.io.encoding.codes import with_value_codes
 from qsurv_jax.io.encoding.encoder import Encoder
+from qsurv_jax.io.encoding.groups import Groups
 from qsurv_jax.io.encoding.keywords import Blocks, TableCall, as_list
 from qsurv_jax.io.encoding.outcomes import OutcomeColumns
 from qsurv_jax.io.encoding.selection import chosen_rows
@@ -83,6 +84,10 @@ class Cohort:
                 outcome = columns.read(frame)
         repeats = checks.find_repeats(frame, columns, outcome, checks_copies=rules.checks_copies)
         row_diagnostic = checks.diagnose_rows(frame, columns, repeats)
+        if repeats.identifier is not None and cells.fold(repeats.identifier) in map(
+            cells.fold, columns.grouping
+        ):
+            row_diagnostic = None  # The user knows that these rows go together.
         found = [
             *checks.diagnose_outcome(frame, columns, repeats.outcome),
             of_times,
@@ -125,7 +130,8 @@ class Cohort:
             raise InputError(
                 f"{first_few(leaks)} is the outcome, so it cannot be a covariate too.", "Remove it."
             )
-        left_out = {*excluded, *find_columns(frame, self.keywords.get("input_columns", ()))}
+        of_other_use = dict.fromkeys([*self.keywords.get("input_columns", ()), *self.columns.grouping])
+        left_out = {*excluded, *find_columns(frame, of_other_use)}
         return [name for name in names if name not in left_out]
 
     def fit_encoder(self, scaling: str, *, covariates: bool = True) -> Encoder:
@@ -153,6 +159,20 @@ class Cohort:
             blocks=self._blocks() if covariates else False,
         )
         return replace(encoder, repeats=str(self.row_diagnostic or ""))
+
+    def strata(self) -> Groups | None:
+        """The strata of the training table, if it has any."""
+        columns = self.columns.strata
+        return None if columns is None else Groups.fit(self.frames[0], columns, "strata")
+
+    def clusters(self) -> Groups | None:
+        """The clusters of the training table that share a frailty, if it has any."""
+        if self.columns.frailty is None:
+            return None
+        clusters = Groups.fit(self.frames[0], [self.columns.frailty], "frailty")
+        if len(clusters) < 2:
+            raise InputError(f"`frailty` needs several clusters, and column {clusters.columns[0]!r} has one.")
+        return clusters
 
     @property
     def inputs(self) -> Hashable | None:

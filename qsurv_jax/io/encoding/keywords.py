@@ -45,6 +45,8 @@ class TableKeywords(TypedDict, total=False):
         terminal: Those of the `causes`, such as death, that end a subject's recurrences.
         weight: The column of case weights.
         weighting: Whether those are `counts` of subjects, the default if they can be, or `sampling` weights.
+        strata: The column, or columns, each of whose values has a baseline hazard of its own.
+        frailty: The column of clusters, such as families or centres, whose rows share a random effect.
     """
 
     features: Labels | None
@@ -69,6 +71,8 @@ class TableKeywords(TypedDict, total=False):
     terminal: Labels | None
     weight: Hashable | None
     weighting: Weighting | None
+    strata: Labels | None
+    frailty: Hashable | None
 
 
 class TableCall(TableKeywords, total=False):

@@ -61,6 +61,8 @@ class OutcomeColumns:
         resolution: The spacing of coarse times. Fits allow for it; `read` gives times as recorded.
         recurrent, terminal: Whether events recur, and the causes that end them.
         completed: The unit, if times count completed units from zero. `read` gives times since the start.
+        strata: The columns whose values, together, each have a baseline hazard of their own.
+        frailty: The column of clusters, each of which has a random effect.
 
     Example:
         >>> frame = pd.DataFrame({"days": [30, 45], "status": ["alive", "Dead"]})
@@ -87,10 +89,13 @@ class OutcomeColumns:
     recurrent: bool = False
     terminal: Any = None
     completed: float | None = None
+    strata: Any = None
+    frailty: Hashable | None = None
 
     def __post_init__(self) -> None:
         self._set(where=parse_where(self.where), missing=parse_missing(self.missing))
         self._set(**{name: _as_values(name, getattr(self, name)) for name in VALUE_FIELDS})
+        self._set(strata=_as_values("strata", self.strata))
         self._set(**self.reader.implied_fields())
         _check_length("resolution", self.resolution)
         _check_length("completed", self.completed)
@@ -147,6 +152,11 @@ class OutcomeColumns:
         event = self.event if self.has_event_column else None
         given = (*self.time_columns, event, self.entry, self.subject, self.weight, self.start)
         return tuple(name for name in given if name is not None)
+
+    @property
+    def grouping(self) -> tuple[Hashable, ...]:
+        """The columns of strata and of clusters. They are no covariates."""
+        return (*(self.strata or ()), *(() if self.frailty is None else (self.frailty,)))
 
     @property
     def declared_events(self) -> dict[str, int]:
