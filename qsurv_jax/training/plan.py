@@ -200,7 +200,8 @@ class Plan:
             earlier=earlier,
             whole=None if self.whole is None else self.whole.data(),
             blocks=request.dataset.blocks if request.rules.has_blocks else (),
-            levels_tail=request.rules.levels_tail,
+            # Events that recur take nobody out of the risk set.
+            levels_tail=request.rules.levels_tail and not self.architecture.kind.recurs,
         )
 
     def run(self, data: TrainingData, state: AnyState) -> Run:

@@ -102,9 +102,9 @@ def test_a_large_cumulative_rate_of_recurrences_empties_nothing():
         rows = {"id": subject, "x": x, "start": np.append(0, stops[:-1]), "time": stops, "event": stops < 4}
         subjects.append(pd.DataFrame(rows))
     model = fit(pd.concat(subjects, ignore_index=True), entry="start", subject="id", recurrent=True)
-    assert model.fitted.states["tail_weight"].min() > 0.9
     subject = pd.DataFrame({"x": [1]})
     assert_allclose(model.hazard(subject, [2, 3.5]), without_tail(model).hazard(subject, [2, 3.5]), 1e-4)
+    assert_allclose(model.hazard(subject, [2, 3.5])[0], [6, 7.5], rtol=0.15)
 
 
 def test_splitting_follow_up_into_rows_adds_no_support(frame):
@@ -112,6 +112,20 @@ def test_splitting_follow_up_into_rows_adds_no_support(frame):
     rows = pd.concat([frame.assign(start=0.0, time=cut, event=0), frame.assign(start=cut)])
     model = fit(rows.reset_index(names="id"), entry="start", subject="id")
     assert late_ratio(model) == pytest.approx(1, abs=1e-4)
+
+
+def test_a_brief_state_that_subjects_keep_entering_has_support():
+    random = np.random.default_rng(5)
+    # The hazard is t / 4 until an onset, and 30 + 10 t from then on. Few are ever in that state at once.
+    onset = random.uniform(0, 4, 1000)
+    failure = np.sqrt(8 * random.exponential(size=1000))
+    death = np.sqrt((onset + 3) ** 2 + random.exponential(size=1000) / 5) - 3
+    well = pd.DataFrame({"x": 0, "start": 0.0, "time": np.minimum(onset, failure), "event": failure < onset})
+    ill = pd.DataFrame({"x": 1, "start": onset, "time": death, "event": True})[onset < failure]
+    model = fit(pd.concat([well, ill]).reset_index(names="id"), entry="start", subject="id")
+    assert model.fitted.states["tail_weight"].min() > 0.9
+    subject = pd.DataFrame({"x": [1]})
+    assert_allclose(model.hazard(subject, [1, 2, 3]), without_tail(model).hazard(subject, [1, 2, 3]), 1e-3)
 
 
 def test_any_cause_empties_the_risk_set_for_every_cause(frame):

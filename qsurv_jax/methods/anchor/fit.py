@@ -105,7 +105,7 @@ class AnchorFit:
         self._grid = TimeGrid(transform, knots, span, data.heaps)
         self._earlier = earlier
         outcome = reweighted(data.outcome, data.likelihood_weight)
-        self._entrants = count_entrants(knots, outcome)
+        self._entrants = count_entrants(knots, outcome, data.x)
         self.rows, self._outcome = _subsample(outcome)
         self._held_out_by = _held_out_by(self.rows, data.splits)
         x = data.x[self.rows]

@@ -9,8 +9,8 @@ the highest level that it had while data supported it:
     ceiling(t)  = max over u <= t of max(support(u) h(u), min(h(u), frontier(u)))
 
 - The *frontier* is the hazard that `MIN_AT_RISK` of the training rows at risk reach or exceed.
-- The *support* is `1 - max(0, 1 - n / MIN_EXPECTED)^2`. Here `n` is the expected number at risk, had all who
-  entered the study been like this subject and none been censored.
+- The *support* is `1 - max(0, 1 - n / MIN_EXPECTED)^2`. Here `n` is the expected number at risk or yet to
+  enter, had everyone in the study been like this subject and none been censored.
 - The *weight* is the evidence that hazard ratios fade. It is zero if the data favour proportional hazards.
 
 A hazard is thus changed only where it rises, and both the expected and the observed number at risk are small.
@@ -24,6 +24,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
+from numpy.typing import NDArray
 
 from qsurv_jax._base.arrays import Floats, overlap
 from qsurv_jax.core.fitted import MAX_MASS
@@ -37,7 +38,7 @@ MIN_AT_RISK = 5.0
 MIN_EXPECTED = 20.0
 """It is the larger, since only some of a cohort are like any one subject."""
 MAX_FRACTION = 0.1
-"""Of a small cohort, this fraction of those who have entered suffices in place of `MIN_EXPECTED`."""
+"""Of a small cohort, this fraction suffices in place of `MIN_EXPECTED`."""
 
 
 class Tail(NamedTuple):
@@ -67,17 +68,18 @@ class Tail(NamedTuple):
         return self if earlier is None else Tail(*map(np.maximum, self, earlier))
 
 
-def count_entrants(knots: Floats, outcome: Outcome) -> Floats:
-    """The weight of the rows that begin in each piece, less that of the rows censored in it, or else zero.
+def count_entrants(knots: Floats, outcome: Outcome, x: NDArray[np.float32]) -> Floats:
+    """The weight of the rows that begin in each piece, but for those that only carry on a subject's last row.
 
-    So a row that only carries on another's follow-up adds nobody, and one that follows a recurrence does.
+    A row with new covariates `x` counts, since a subject can come to be like anyone by such a change.
     """
-
-    def by_piece(times: Floats, weight: Floats) -> Floats:
-        return np.bincount(np.searchsorted(knots[1:-1], times), weight, len(knots) - 1).astype(float)
-
-    censored = by_piece(outcome.time, outcome.weight * (outcome.event == 0))
-    return np.maximum(by_piece(outcome.entry, outcome.weight) - censored, 0)
+    order = np.lexsort((outcome.entry, outcome.subject))
+    earlier, later = order[:-1], order[1:]
+    follows = outcome.subject[later] == outcome.subject[earlier]
+    earlier, later = earlier[follows], later[follows]
+    weight = outcome.weight.copy()
+    weight[later[(x[later] == x[earlier]).all(axis=1)]] = 0
+    return np.bincount(np.searchsorted(knots[1:-1], outcome.entry), weight, len(knots) - 1).astype(float)
 
 
 def log_frontier(grid: TimeGrid, outcome: Outcome, series: Floats) -> Floats:
@@ -107,16 +109,17 @@ def level_off(pieces: Pieces, tail: Tail, knots: Array, log_baseline: Array) -> 
     """The `levelled` hazard of the formula above, given the log baseline at the `piece_nodes`."""
     width = jnp.diff(knots)
     frontier = jnp.clip(jnp.exp(tail.log_frontier + log_baseline.mean(axis=0)), TINY, 1 / TINY)
-    required = jnp.minimum(MIN_EXPECTED, MAX_FRACTION * jnp.cumsum(tail.entrants))
+    required = jnp.minimum(MIN_EXPECTED, MAX_FRACTION * tail.entrants.sum())
+    to_enter = jnp.append(jax.lax.cumsum(tail.entrants[1:], reverse=True), 0)
     weight = tail.weight[:, None]
 
     def step(carried: tuple[Array, Array], piece: tuple[Array, ...]) -> tuple[tuple[Array, Array], Pieces]:
         at_risk, ceiling = carried
-        mass, tilt, width, entrants, required, frontier = piece
+        mass, tilt, width, entrants, to_enter, frontier = piece
         mass = jnp.minimum(mass, MAX_MASS)
         hazard = mass / width
         at_risk += entrants
-        shortfall = jnp.maximum(required - at_risk, 0) / jnp.maximum(required, TINY)
+        shortfall = jnp.maximum(1 - (at_risk + to_enter) / required, 0)
         support = jnp.maximum(1 - shortfall**2, frontier / jnp.maximum(hazard, frontier))
         # The hazard is linear in a piece, so it is levelled at both ends.
         ends = []
@@ -130,7 +133,7 @@ def level_off(pieces: Pieces, tail: Tail, knots: Array, log_baseline: Array) -> 
     def levelled() -> Pieces:
         mass, tilt = pieces.mass.T, jnp.nan_to_num(pieces.tilt.T)
         start = jnp.zeros_like(mass[0, 0]), jnp.zeros_like(mass[0])
-        by_piece = mass, tilt, width, tail.entrants, required, frontier.T[..., None]
+        by_piece = mass, tilt, width, tail.entrants, to_enter, frontier.T[..., None]
         mass, tilt = jax.lax.scan(step, start, by_piece)[1]
         return Pieces(mass.T, tilt.T)
 
