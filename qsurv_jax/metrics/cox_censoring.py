@@ -42,7 +42,7 @@ def cox_censoring(
         # On this scale of ranks, a censoring comes just after the events that it ties with.
         ranked = Outcome(2 * table.exit + 1 + censored, censored, 2 * table.entry, table.weight)
         ranked = reweighted(ranked, likelihood_weights(ranked, weighting))
-        fit = fit_cox(x[table.included], ranked, penalty=penalty, ties="efron")
+        fit = fit_cox(x[table.included], ranked, penalty=penalty, ties="mean-efron")
         relative = np.exp(np.clip((x - fit.centre) @ fit.coefficients[0], -MAX_LOG_RATIO, MAX_LOG_RATIO))
     jumps = _baseline_jumps(table, censored, relative[table.included])
     return CoxCensoring(

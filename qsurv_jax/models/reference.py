@@ -253,7 +253,7 @@ def fit_with_inputs(call: Mapping[str, Any], inputs: InputFeatures | None) -> Re
         )
     if penalised:
         penalty = EmpiricalBayes(terms)
-        fit = fit_cox(terms(x), outcome, causes=causes, penalty=penalty, ties="efron", baseline="smooth")
+        fit = fit_cox(terms(x), outcome, causes=causes, penalty=penalty, ties="mean-efron", baseline="smooth")
     else:
         _warn_if_few_events(encoder, feature_count, outcome, cohort)
         fit = fit_cox(terms(x), outcome, causes=causes)

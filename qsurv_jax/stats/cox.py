@@ -6,13 +6,14 @@ ones by the full likelihood (`interval_cox`).
 
 from collections.abc import Iterable
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import Literal, NamedTuple
 
 import numpy as np
 import scipy
 from numpy.typing import ArrayLike
 
-from qsurv_jax._base.arrays import Floats, Mask, numbers
+from qsurv_jax._base.arrays import Floats, Indices, Mask, numbers
 from qsurv_jax._base.errors import InputError, first_few, whole_number
 from qsurv_jax.core.outcome import Outcome, check_exact, check_outcome
 from qsurv_jax.core.weights import Weighting, subject_weights
@@ -65,6 +66,7 @@ def fit_cox(
     penalty: Penalty = SLIGHT_RIDGE,
     ties: Ties = "breslow",
     offset: Floats | None = None,
+    strata: Indices | None = None,
     baseline: Literal["unrestricted", "smooth"] = "unrestricted",
 ) -> "CoxFit":
     """Fit a proportional-hazards model to each cause.
@@ -80,6 +82,7 @@ def fit_cox(
             variances on imputed times, and the coefficients are then fitted to the intervals.
         ties: For exact times, the rule for tied events; see `PartialLikelihood`.
         offset: For exact times, a known part of the log relative risks, as (rows, causes).
+        strata: For exact times, each row's stratum, counted from 0. Each has its own baseline.
         baseline: For interval-censored times, the form of the baseline hazard; see `interval_cox`.
 
     Returns:
@@ -98,10 +101,19 @@ def fit_cox(
         offset = np.zeros((len(x), causes))
     else:
         check_exact(outcome, "An offset", "imputed times")
+    if strata is None:
+        strata = np.zeros(len(x), np.intp)
+    elif not outcome.is_exact:
+        raise InputError(
+            "A Cox model of interval-censored times cannot have `strata`.",
+            "Make that column a covariate, or fit each stratum by itself with `where=` / `--where`.",
+        )
+    stratum_count = int(strata.max()) + 1
     if not outcome.weight.all():
         weighted = outcome.weight > 0
         x = x[weighted]
         offset = offset[weighted]
+        strata = strata[weighted]
         outcome = outcome[weighted]
 
     centre = np.average(x, axis=0, weights=outcome.weight)
@@ -111,11 +123,11 @@ def fit_cox(
         events = outcome.weight[outcome.event > 0].sum()
         penalty = Ridge(penalty.strength * max(events / MAX_EVENTS_AT_STRENGTH, 1))
     if outcome.is_exact:
-        by_cause = _fit_each_cause(z, outcome, penalty, ties, offset)
-        return CoxFit(z, outcome, centre, scale, ties, offset, by_cause=by_cause)
+        by_cause = _fit_each_cause(z, outcome, penalty, ties, offset, strata)
+        return CoxFit(z, outcome, centre, scale, ties, offset, strata, stratum_count, by_cause=by_cause)
     fit_jointly = fit_smooth if baseline == "smooth" else fit_unrestricted
     joint = fit_jointly(z, outcome, _interval_precision(z, outcome, penalty, ties, offset))
-    return CoxFit(z, outcome, centre, scale, ties, offset, joint=joint)
+    return CoxFit(z, outcome, centre, scale, ties, offset, strata, stratum_count, joint=joint)
 
 
 class Baseline(NamedTuple):
@@ -141,7 +153,8 @@ class CoxFit:
         outcome: Of the same rows.
         centre: The weighted mean of each column.
         scale: Under a `Ridge`, each column's standard deviation; otherwise one.
-        ties, offset: As given to `fit_cox`.
+        ties, offset, strata: As given to `fit_cox`. With no strata, every row is in stratum 0.
+        stratum_count: How many there are.
         by_cause: For exact times, the fit of each cause to `z`.
         joint: For interval-censored times, the fit of all causes to `z`.
     """
@@ -152,6 +165,8 @@ class CoxFit:
     scale: Floats
     ties: Ties
     offset: Floats
+    strata: Indices
+    stratum_count: int
     by_cause: tuple[CauseFit, ...] = ()
     joint: IntervalFit | None = None
 
@@ -163,25 +178,35 @@ class CoxFit:
         return np.array([fit.coefficients for fit in self.by_cause]) / self.scale
 
     def baseline(self, *, left_out: bool = False) -> Baseline:
-        """The baseline cumulative hazards. For exact times they are Breslow's estimates.
+        """The one of the `baselines` that a fit without strata has."""
+        (only,) = self.baselines(left_out=left_out)
+        return only
+
+    def baselines(self, *, left_out: bool = False) -> list[Baseline]:
+        """Each stratum's baseline cumulative hazards. For exact times they are Breslow's estimates.
 
         Args:
             left_out: For exact times, estimate them given `left_out_risks` in place of the fitted risks.
                 Those are as noisy as a new subject's, so this baseline suits new subjects.
 
         Returns:
-            Every cause's increments, at one set of times.
+            For each stratum, every cause's increments at one set of times: none if it has no event.
         """
         if self.joint is not None:
             with np.errstate(divide="ignore"):
-                return Baseline(self.joint.knots[1:], np.log(self.joint.baseline))
-        times = np.unique(self.outcome.time[self.outcome.event > 0])
-        log_increments = np.full((len(times), len(self.by_cause)), -np.inf)
+                return [Baseline(self.joint.knots[1:], np.log(self.joint.baseline))]
+        failed = self.outcome.event > 0
+        # Complex numbers sort by their real part and then by their imaginary one.
+        steps, step = np.unique(self.strata[failed] + 1j * self.outcome.time[failed], return_inverse=True)
+        log_increments = np.full((len(steps), len(self.by_cause)), -np.inf)
         for index, fit in enumerate(self.by_cause):
             likelihood = fit.evaluation.likelihood
             evaluation = likelihood.at(fit.left_out_risks(self.z)) if left_out else fit.evaluation
-            log_increments[np.searchsorted(times, likelihood.risk_sets.times), index] = evaluation.log_jumps
-        return Baseline(times, log_increments)
+            of_cause = step[self.outcome.event[failed] == index + 1]
+            log_increments[of_cause, index] = evaluation.log_jumps[likelihood.risk_sets.case_sets]
+        times = steps.imag.copy()
+        edges = np.searchsorted(steps.real, np.arange(self.stratum_count + 1))
+        return [Baseline(times[start:stop], log_increments[start:stop]) for start, stop in pairwise(edges)]
 
     def variances(self, cause: int, contrasts: Iterable[Floats], robust: Weighting | None = None) -> Floats:
         """The variances of linear combinations of one cause's coefficients.
@@ -272,7 +297,9 @@ class CoxFit:
             failed = outcome.event == index + 1
             if failed.any():
                 offset = self.offset[rows, index]
-                likelihood = PartialLikelihood(outcome, failed, ties=self.ties, offset=offset)
+                likelihood = PartialLikelihood(
+                    outcome, failed, ties=self.ties, offset=offset, strata=self.strata[rows]
+                )
                 coefficients = fit.refitted(self.z, subset, likelihood.at(fit.evaluation.risk[rows]))
             risks[:, index] += self.z @ coefficients
         return risks
@@ -314,12 +341,14 @@ def _sum_of_squares(influence: Floats, outcome: Outcome, weighting: Weighting) -
 
 
 def _fit_each_cause(
-    z: Floats, outcome: Outcome, penalty: Penalty, ties: Ties, offset: Floats
+    z: Floats, outcome: Outcome, penalty: Penalty, ties: Ties, offset: Floats, strata: Indices | None = None
 ) -> tuple[CauseFit, ...]:
     """Fit the partial likelihood of each cause, with the other causes as censoring."""
     fits = []
     for cause, of_cause in enumerate(offset.T, 1):
-        likelihood = PartialLikelihood(outcome, outcome.event == cause, ties=ties, offset=of_cause)
+        likelihood = PartialLikelihood(
+            outcome, outcome.event == cause, ties=ties, offset=of_cause, strata=strata
+        )
         if isinstance(penalty, Ridge):
             fits.append(fit_ridge(z, likelihood, penalty.strength))
         else:

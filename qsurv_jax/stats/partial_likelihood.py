@@ -4,6 +4,8 @@ With r_i the log relative risk of row i, w_i its weight, and d_k the weight of t
 
     l(r) = sum over events of w_i r_i - sum over k of d_k log(sum over rows at risk at t_k of w_i exp(r_i))
 
+With strata, each has its own event times and risk sets.
+
 References:
     Cox (1972), Journal of the Royal Statistical Society B 34.
     Therneau and Grambsch (2000), Modeling Survival Data, chapters 3 and 4.
@@ -21,7 +23,7 @@ import scipy
 from qsurv_jax._base.arrays import Floats, Indices, Mask
 from qsurv_jax.core.outcome import Outcome, check_exact
 
-Ties = Literal["breslow", "efron"]
+Ties = Literal["breslow", "efron", "mean-efron"]
 
 
 class PartialLikelihood:
@@ -31,27 +33,34 @@ class PartialLikelihood:
         outcome: With exact times, and a positive weight in every row.
         failed: The rows that end in this cause.
         ties: Breslow's (1974) rule keeps d tied events at risk throughout their time, which understates
-            effects on coarse times. `efron` approximates Efron's (1977) rule by the mean of its d
-            denominators, in which each tied event counts for (d + 1) / 2d.
+            effects on coarse times. Efron's (1977) gives their set d denominators, and in the j-th leaves out
+            (j - 1) / d of their risk. As in R, d counts rows, and each denominator has their mean weight.
+            `mean-efron` takes the mean of those denominators, with d the events' weight.
         offset: A known part of each row's log relative risk.
+        strata: Each row's stratum, counted from 0. Only rows of one stratum are compared.
 
     Attributes:
         risk_sets: Who is at risk at each event time.
         observed: Each row's weight if it failed, or else zero.
         events: The weight of the events in each risk set.
+        denominators: The likelihood's: one for each risk set, or under Efron's rule for each event.
     """
 
     def __init__(
-        self, outcome: Outcome, failed: Mask, *, ties: Ties = "breslow", offset: Floats | float = 0.0
+        self,
+        outcome: Outcome,
+        failed: Mask,
+        *,
+        ties: Ties = "breslow",
+        offset: Floats | float = 0.0,
+        strata: Indices | None = None,
     ) -> None:
         check_exact(outcome, "The partial likelihood", "`fit_cox`")
-        self.risk_sets = RiskSets(outcome, failed)
+        self.risk_sets = RiskSets(outcome, failed, strata)
         self.observed = outcome.weight * failed
         self.events = np.bincount(self.risk_sets.case_sets, outcome.weight[failed])
+        self.denominators = _denominators(self.risk_sets, self.events, ties)
         self._log_weight = np.log(outcome.weight) + offset
-        self._tie_discount = np.zeros(len(self.events))
-        if ties == "efron":
-            self._tie_discount = (1 - 1 / np.maximum(self.events, 1)) / 2
 
     def at(self, risk: Floats) -> Evaluation:
         """Evaluate the likelihood at the log relative risks `risk`, which leave out the offset.
@@ -59,11 +68,42 @@ class PartialLikelihood:
         Returns:
             Its value, from which the derivatives can be had.
         """
-        matrix = self.risk_sets.matrix(risk + self._log_weight, self._tie_discount)
-        totals = matrix.sum_by_set(np.ones(len(risk)))
-        log_totals = matrix.log_scale + np.log(totals)
-        value = float(self.observed @ risk - self.events @ log_totals)
-        return Evaluation(self, risk, value, np.log(self.events) - log_totals, matrix, totals)
+        sets, _, events = self.denominators
+        matrix = self.risk_sets.matrix(risk + self._log_weight, self.denominators)
+        totals = matrix.sum_by_denominator(np.ones((len(risk), 1)))[:, 0]
+        value = float(self.observed @ risk - events @ (matrix.log_scale[sets] + np.log(totals)))
+        log_jumps = np.log(np.bincount(sets, events / totals)) - matrix.log_scale
+        return Evaluation(self, risk, value, log_jumps, matrix, totals)
+
+
+class Denominators(NamedTuple):
+    """The denominators of a partial likelihood, in the order of their risk sets.
+
+    Attributes:
+        sets: The risk set that each one sums.
+        discount: The fraction of the risk of that set's own cases that it leaves out.
+        events: The weight of the events that it divides.
+    """
+
+    sets: Indices
+    discount: Floats
+    events: Floats
+
+    def sum_by_set(self, values: Floats) -> Floats:
+        """The sum of the denominators' `values` in each risk set."""
+        if not len(self.sets) or len(self.sets) == self.sets[-1] + 1:
+            return values
+        return np.add.reduceat(values, np.flatnonzero(np.diff(self.sets, prepend=-1)))
+
+
+def _denominators(risk_sets: RiskSets, events: Floats, ties: Ties) -> Denominators:
+    if ties == "efron":
+        sets = np.sort(risk_sets.case_sets)
+        tied = np.bincount(sets)[sets]
+        earlier = np.arange(len(sets)) - np.searchsorted(sets, sets)
+        return Denominators(sets, earlier / tied, events[sets] / tied)
+    discount = (1 - 1 / np.maximum(events, 1)) / 2 if ties == "mean-efron" else np.zeros(len(events))
+    return Denominators(np.arange(len(events)), discount, events)
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,7 +114,8 @@ class Evaluation:
         likelihood: What was evaluated.
         risk: The rows' log relative risks, without the offset.
         value: The log partial likelihood.
-        log_jumps: The logarithm of the jump in Breslow's baseline cumulative hazard, for each risk set.
+        log_jumps: The logarithm of the jump in the baseline cumulative hazard, for each risk set. It is
+            Breslow's estimate, with the likelihood's own denominators.
     """
 
     likelihood: PartialLikelihood
@@ -100,60 +141,71 @@ class Evaluation:
         """The information matrix of the coefficients of `z`: the sum over events of z's covariance."""
         # Each row's expected events turn the sum of second moments over risk sets into one product.
         rows = z * np.sqrt(np.maximum(self.expected(), 0))[:, None]
-        means = self._means(z) * np.sqrt(self.likelihood.events)[:, None]
+        means = self.means(z) * np.sqrt(self.likelihood.denominators.events)[:, None]
         return rows.T @ rows - means.T @ means
 
     def information_times(self, z: Floats) -> Floats:
         """The product of `z` with the (rows, rows) information matrix of the risks, which is never formed."""
-        return self.expected()[:, None] * z - self._integrate(self._means(z))
+        return self.expected()[:, None] * z - self._integrate(self.means(z))
 
     def score_residuals(self, z: Floats) -> Floats:
         """Each row's weighted part of the score for the coefficients of `z`, as (rows, columns)."""
-        cases = self.likelihood.risk_sets.cases
-        means = self._means(z)
+        likelihood = self.likelihood
+        cases = likelihood.risk_sets.cases
+        means = self.means(z)
         residuals = self.residuals()[:, None] * z + self._integrate(means)
-        residuals[cases] -= self.likelihood.observed[cases, None] * means[self.likelihood.risk_sets.case_sets]
+        events = likelihood.denominators.events[:, None]
+        set_means = likelihood.denominators.sum_by_set(events * means) / likelihood.events[:, None]
+        residuals[cases] -= likelihood.observed[cases, None] * set_means[likelihood.risk_sets.case_sets]
         return residuals
 
-    def _means(self, z: Floats) -> Floats:
-        """The mean of `z` in each risk set, weighted by risk."""
-        return self._matrix.sum_by_set(z) / self._totals[:, None]
+    def means(self, z: Floats) -> Floats:
+        """The mean of `z` in each denominator, weighted by risk."""
+        return self._matrix.sum_by_denominator(z) / self._totals[:, None]
 
     def _integrate(self, values: Floats) -> Floats:
-        """For each row, the sum over risk sets of their `values` times the row's expected events in them."""
-        return self._matrix.sum_by_row(values * (self.likelihood.events / self._totals)[:, None])
+        """For each row, the sum over denominators of their `values` times its expected events in them."""
+        events = self.likelihood.denominators.events
+        return self._matrix.sum_by_row(values * (events / self._totals)[:, None])
 
 
 class RiskSets:
-    """The risk sets, one for each distinct event time. Nothing else decides which rows are compared.
+    """The risk sets, one for each event time in each stratum. Nothing else decides which rows are compared.
 
-    A row belongs to a run of consecutive sets: those whose times are in (entry, time]. Sums over them go
-    through a segment tree. The usual shortcut, those yet to leave minus those yet to enter, cancels to
-    nothing when risks differ widely. The tree only adds, and scales each sum by its own largest term.
+    A row belongs to a run of consecutive sets: those of its stratum whose times are in (entry, time]. Sums
+    over them go through a segment tree. The usual shortcut, those yet to leave minus those yet to enter,
+    cancels to nothing when risks differ widely. The tree only adds, and scales each sum by its largest term.
 
     Attributes:
-        times: The time of each set, ascending.
+        strata, times: Those of each set, in order of stratum and then of time.
         cases: The rows that failed.
         case_sets: The set in which each of those failed.
     """
 
-    def __init__(self, outcome: Outcome, failed: Mask) -> None:
+    def __init__(self, outcome: Outcome, failed: Mask, strata: Indices | None = None) -> None:
         self.cases = np.flatnonzero(failed)
-        self.times, self.case_sets = np.unique(outcome.time[failed], return_inverse=True)
+        times = np.unique(outcome.time[failed])
+        # A key sorts by stratum and then by time: the stratum's origin plus the event times that have passed.
+        origin = 0 if strata is None else strata.astype(np.int64) * (len(times) + 1)
+        exit_key = origin + np.searchsorted(times, outcome.time, side="right")
         # An entry at zero includes time zero.
-        first = np.where(outcome.entry > 0, np.searchsorted(self.times, outcome.entry, side="right"), 0)
-        stop = np.searchsorted(self.times, outcome.time, side="right")
-        self._tree = _segment_tree(first, stop, len(self.times))
+        entry_key = origin + np.searchsorted(times, outcome.entry, side="right") * (outcome.entry > 0)
+        keys, self.case_sets = np.unique(exit_key[failed], return_inverse=True)
+        self.strata, passed = np.divmod(keys, len(times) + 1)
+        self.times = times[passed - 1]
+        first = np.searchsorted(keys, entry_key, side="right")
+        stop = np.searchsorted(keys, exit_key, side="right")
+        self._tree = _segment_tree(first, stop, len(keys))
 
-    def matrix(self, log_risk: Floats, tie_discount: Floats) -> RiskMatrix:
-        """The risk that each row brings to each set.
+    def matrix(self, log_risk: Floats, denominators: Denominators) -> RiskMatrix:
+        """The risk that each row brings to each denominator.
 
         Args:
             log_risk: For each row, including its weight.
-            tie_discount: For each set, the fraction of its own cases' risk to leave out.
+            denominators: Those of the likelihood.
 
         Returns:
-            That (sets, rows) matrix, in sparse factors.
+            That (denominators, rows) matrix, in sparse factors.
         """
         tree = self._tree
         sets, depth = tree.ancestors.shape
@@ -173,29 +225,36 @@ class RiskSets:
             (rescaling.ravel(), tree.ancestors.ravel(), np.arange(sets + 1) * depth), shape=(sets, node_count)
         )
 
-        discounts = tie_discount[self.case_sets] * np.exp(log_risk[self.cases] - log_scale[self.case_sets])
-        ties = scipy.sparse.csr_array((discounts, (self.case_sets, self.cases)), shape=(sets, len(log_risk)))
-        return RiskMatrix(log_scale, nodes_to_sets, rows_to_nodes, ties)
+        case_risk = np.exp(log_risk[self.cases] - log_scale[self.case_sets])
+        cases = scipy.sparse.csr_array((case_risk, (self.case_sets, self.cases)), shape=(sets, len(log_risk)))
+        return RiskMatrix(log_scale, nodes_to_sets, rows_to_nodes, cases, denominators)
 
 
 class RiskMatrix(NamedTuple):
-    """The matrix `nodes_to_sets @ rows_to_nodes - ties`, of shape (sets, rows).
+    """The risk that each row brings to each denominator: that of its set, less a discount on its cases.
 
-    Its entry (k, i) is `exp(log_risk[i] - log_scale[k])` if row i is in set k, less any discount for ties.
+    The entry (k, i) of `nodes_to_sets @ rows_to_nodes` is `exp(log_risk[i] - log_scale[k])` if row i is in
+    set k. That of `cases` is the same if row i failed in set k.
     """
 
     log_scale: Floats
     nodes_to_sets: scipy.sparse.csr_array
     rows_to_nodes: scipy.sparse.csr_array
-    ties: scipy.sparse.csr_array
+    cases: scipy.sparse.csr_array
+    denominators: Denominators
 
-    def sum_by_set(self, row_values: Floats) -> Floats:
-        """The matrix times `row_values`."""
-        return self.nodes_to_sets @ (self.rows_to_nodes @ row_values) - self.ties @ row_values
+    def sum_by_denominator(self, row_values: Floats) -> Floats:
+        """The matrix times `row_values`, which are (rows, columns)."""
+        sets, discount, _ = self.denominators
+        sums = self.nodes_to_sets @ (self.rows_to_nodes @ row_values)
+        return sums[sets] - discount[:, None] * (self.cases @ row_values)[sets] if discount.any() else sums
 
-    def sum_by_row(self, set_values: Floats) -> Floats:
-        """The matrix's transpose times `set_values`."""
-        return self.rows_to_nodes.T @ (self.nodes_to_sets.T @ set_values) - self.ties.T @ set_values
+    def sum_by_row(self, values: Floats) -> Floats:
+        """The matrix's transpose times `values`, which are (denominators, columns)."""
+        by_set = self.denominators.sum_by_set
+        discount = self.denominators.discount[:, None]
+        sums = self.rows_to_nodes.T @ (self.nodes_to_sets.T @ by_set(values))
+        return sums - self.cases.T @ by_set(discount * values) if discount.any() else sums
 
 
 class _SegmentTree(NamedTuple):

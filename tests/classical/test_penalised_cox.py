@@ -88,7 +88,7 @@ def test_newtons_steps_reach_the_optimum_with_its_curvature(columns):
     random = np.random.default_rng(4)
     z, time = random.normal(size=(40, columns)), random.integers(1, 8, 40)
     outcome = qs.Outcome(time, random.random(40) < 0.7, random.integers(0, time), random.integers(1, 4, 40))
-    likelihood = PartialLikelihood(outcome, outcome.event > 0, ties="efron")
+    likelihood = PartialLikelihood(outcome, outcome.event > 0, ties="mean-efron")
     variance = random.uniform(0.01, 0.1, columns)
 
     def gradient(beta):

@@ -96,7 +96,7 @@ def fit_proportional(
 
     def fit(terms: Terms) -> CoxFit:
         penalty = EmpiricalBayes(terms, variance_scale)
-        return fit_cox(terms(x), outcome, causes=causes, penalty=penalty, ties="efron", offset=offset)
+        return fit_cox(terms(x), outcome, causes=causes, penalty=penalty, ties="mean-efron", offset=offset)
 
     terms = Terms.fit(covariates, x, outcome.weight, splines=earlier is None, blocks=blocks)
     cox = fit(terms)
