@@ -28,6 +28,7 @@ from .evaluation.tuning import tune as tune
 from .evaluation.tuning import tune_many as tune_many
 from .io.embedding.column import embed as embed
 from .io.inputs.bag_column import Bag as Bag
+from .io.inputs.scan_declaration import Scan as Scan
 from .io.inputs.vector_column import Vector as Vector
 from .io.tables.reading import read_table as read_table
 from .io.tables.writing import write_table as write_table

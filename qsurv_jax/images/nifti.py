@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from qsurv_jax._base.arrays import Floats
 from qsurv_jax._base.errors import InputError
-from qsurv_jax.images.scans import Plane, Scan, canonical, check_pixels, check_voxels, orientation
+from qsurv_jax.images.scans import Plane, Scan, Volume, canonical, check_pixels, check_voxels, orientation
 from qsurv_jax.images.windows import Window
 
 RAS_TO_LPS = np.diag([-1.0, -1.0, 1.0, 1.0])
@@ -93,6 +93,13 @@ class NiftiFile:
     def volume(self) -> tuple[NDArray[np.number], Floats]:
         """All the scaled values in the orientation of a `Volume`, and their affine."""
         return canonical(np.asarray(self._voxels).reshape(self._stored_shape), self._stored_affine)
+
+    def volumes(self) -> list[Volume]:
+        """Each of the file's grey volumes."""
+        if self.is_colour or self.sequences > MAX_SEQUENCES:
+            raise InputError(f"{self._description} Save at most {MAX_SEQUENCES} volumes of real numbers.")
+        stacked = np.asarray(self._voxels, np.float32).reshape(*self._stored_shape, -1)
+        return [Volume(*canonical(values, self._stored_affine)) for values in np.moveaxis(stacked, 3, 0)]
 
     def slice(self, index: int) -> NDArray[np.number]:
         """One slice's scaled values, as (rows, columns, channels). The others stay on disk."""

@@ -161,7 +161,7 @@ class Rendering:
             )
         for each in windows:
             warn_of_level_and_width(each)
-        rendering = cls(windows, _parse_labels(mask_labels), _parse_crop(crop))
+        rendering = cls(windows, parse_labels(mask_labels), _parse_crop(crop))
         if (rendering.crop or rendering.mask_labels) and not masked:
             name = "`crop=` / `--crop`" if rendering.crop else "`mask_labels=` / `--mask-labels`"
             raise InputError(f"{name} needs a mask. Give it with `mask=` / `--mask`.")
@@ -226,7 +226,7 @@ class Rendering:
         return Rendered(pixels, is_stack, tuple(ct_windows), tumour.labels if tumour else (), empty_mask)
 
 
-def _parse_labels(given: object) -> Labels:
+def parse_labels(given: object) -> Labels:
     if given is None:
         return ()
     labels = list(given) if isinstance(given, Iterable) and not isinstance(given, str) else [given]

@@ -85,11 +85,17 @@ def _nifti_segments(path: Path, volume: Volume) -> tuple[dict[int, Segment], boo
     """A segment for each value but zero, and whether the file has any such value."""
     from qsurv_jax.images.nifti import read_nifti
 
-    labels, affine = read_nifti(path)
+    return segments_of_labels(*read_nifti(path), volume, path)
+
+
+def segments_of_labels(
+    labels: NDArray[np.number], affine: Floats, volume: Volume, where: object
+) -> tuple[dict[int, Segment], bool]:
+    """On the volume's grid, a segment for each label but zero; and whether there is any such label."""
     values = np.unique(labels[labels != 0])
     if not np.isfinite(values).all() or not np.allclose(values, np.rint(values), rtol=0, atol=1e-3):
-        raise InputError(f"{path} is not a mask: its values are not whole numbers. Threshold it first.")
-    check_voxels(f"{path}, with {len(values)} labels,", len(values) * volume.values.size)
+        raise InputError(f"{where} is not a mask: its values are not whole numbers. Threshold it first.")
+    check_voxels(f"{where}, with {len(values)} labels,", len(values) * volume.values.size)
     if labels.dtype.kind == "f":
         labels = np.rint(labels)
     labels = _resample_labels(labels, np.linalg.solve(affine, volume.affine), volume.values.shape)
@@ -204,14 +210,24 @@ def largest_tumour_slice(
     path = existing(mask)
     with reading(path):
         found = _segments_on(scan, path)
-    every = list(found.values())
-    segments = _labelled_segments(found, labels, path) if labels else by_name(every) or every
+    segments = tumour_segments(found, labels, path, by_name)
     tumour = np.zeros(scan.shape, bool)
     for segment in segments:
         tumour |= segment.mask
     areas = np.count_nonzero(tumour, axis=(1, 2))
     index = int(areas.argmax()) if areas.any() else len(areas) // 2
     return TumourSlice(index, tumour[index], tuple(segment.name for segment in segments))
+
+
+def tumour_segments(
+    found: dict[int, Segment],
+    labels: Labels,
+    where: object,
+    by_name: Callable[[list[Segment]], list[Segment]] = named_like_tumour,
+) -> list[Segment]:
+    """The segments that `labels` name; with none, those chosen `by_name`, or else all."""
+    every = list(found.values())
+    return _labelled_segments(found, labels, where) if labels else by_name(every) or every
 
 
 def _segments_on(scan: Scan, path: Path) -> dict[int, Segment]:
@@ -245,7 +261,7 @@ def _picture_segments(scan: Scan, path: Path) -> dict[int, Segment]:
     return {number: Segment(str(number), levels == number) for number in numbers}
 
 
-def _labelled_segments(segments: dict[int, Segment], labels: Labels, path: Path) -> list[Segment]:
+def _labelled_segments(segments: dict[int, Segment], labels: Labels, where: object) -> list[Segment]:
     """The segments that `labels` name."""
     wanted = {str(label).casefold() for label in labels}
     chosen = [each for number, each in segments.items() if {str(number), each.name.casefold()} & wanted]
@@ -255,7 +271,7 @@ def _labelled_segments(segments: dict[int, Segment], labels: Labels, path: Path)
             for number, each in segments.items()
         ]
         raise InputError(
-            f"The mask {path} has none of the labels {first_few(labels)}; it has {first_few(present, 10)}. "
+            f"The mask {where} has none of the labels {first_few(labels)}; it has {first_few(present, 10)}. "
             "Correct `mask_labels=` / `--mask-labels`, or leave that row out."
         )
     return chosen

@@ -61,7 +61,7 @@ def apply_window(plane: Plane, choice: WindowChoice, path: Path) -> tuple[Pixels
     for values in np.moveaxis(plane.values, 2, 0):
         window: Transform | None = chosen
         if window is None:
-            is_ct = _looks_like_ct(values) if plane.is_ct is None else plane.is_ct
+            is_ct = looks_like_ct(values) if plane.is_ct is None else plane.is_ct
             window = plane.default_window or (DEFAULT_CT_WINDOW if is_ct else _robust_range(values))
             if is_ct:
                 ct_window = str(window)
@@ -103,7 +103,7 @@ def _robust_range(values: Pixels) -> Window:
     return Window(float(finite.min()), float(finite.max()))
 
 
-def _looks_like_ct(values: Pixels) -> bool:
+def looks_like_ct(values: Pixels) -> bool:
     """Whether values look like Hounsfield units: air or lung near -1000, and below that only padding."""
     finite = values[np.isfinite(values)]
     if finite.size == 0:

@@ -14,6 +14,7 @@ from qsurv_jax.networks.network import Network
 from qsurv_jax.networks.pooling import AttentionPooling
 from qsurv_jax.networks.pretrained import load_resnet18
 from qsurv_jax.networks.resnet import ResNet18
+from qsurv_jax.networks.resnet3d import ResNet3D
 
 __all__ = [
     "MLP",
@@ -23,6 +24,7 @@ __all__ = [
     "LinearHead",
     "LoRAHead",
     "Network",
+    "ResNet3D",
     "ResNet18",
     "Time2Vec",
     "TimeNetwork",

@@ -146,17 +146,17 @@ class Convolution(nn.Module):
 
     @nn.compact
     def __call__(self, x: Maps) -> Maps:
-        kernel = self.param("kernel", _he_normal, (self.size, self.size, x.shape[-1], self.width))
+        kernel = self.param("kernel", he_normal, (self.size, self.size, x.shape[-1], self.width))
         product = partial(convolve, stride=self.stride)
         return in_bfloat16(product, x, kernel) if self.bfloat16 else product(x, kernel)
 
 
-def _he_normal(key: Array, shape: tuple[int, int, int, int]) -> Array:
+def he_normal(key: Array, shape: tuple[int, ...]) -> Array:
     """A kernel of normal values with variance 2 / fan-out (He et al. 2015)."""
-    height, width, _, outputs = shape
+    *taps, _, outputs = shape
     # XLA compiles a flat draw several times faster than one of four dimensions.
     draws = jax.random.normal(key, (math.prod(shape),), jnp.float32)
-    return (draws * math.sqrt(2 / (height * width * outputs))).reshape(shape)
+    return (draws * math.sqrt(2 / (math.prod(taps) * outputs))).reshape(shape)
 
 
 # Convolution

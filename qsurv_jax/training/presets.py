@@ -59,6 +59,11 @@ class Size(NamedTuple):
         """Whether the network reads bags by the built-in attention, and nothing that costs more."""
         return self.kinds == {"bag"} and not self.weights
 
+    @property
+    def small_resnet(self) -> bool:
+        """Whether the network reads scans by the built-in 3-D ResNet, and nothing that costs more."""
+        return self.kinds - {"bag"} == {"scan"} and self.learned_images and not self.weights
+
 
 def choose_settings(preset: str, given: Values, size: Size) -> Settings:
     """The preset's settings for data of this size, with those that the user gave in their place."""
@@ -105,7 +110,7 @@ def _needing_no_anchor(given: Mapping[str, object]) -> list[str]:
 def _anchored_rules(size: Size, patience: int) -> Values:
     """What the default changes in `_unanchored_rules`."""
     model = {"anchor": True, "link": "exp", "cosines": 12, "smoothness": 0, "baseline": False}
-    if size.pooled_bags:
+    if size.pooled_bags or size.small_resnet:
         return model
     if size.learned_images:
         return model | {"patience": 4, "averaging": 1}
@@ -128,6 +133,9 @@ def _unanchored_rules(size: Size) -> Values:
     if size.pooled_bags:
         training = {"epochs": 40, "patience": 5, "averaging": 1, "batch_size": 64}
         return model | training | {"ensemble": 5, "learning_rate": _learning_rate(size.covariates)}
+    if size.small_resnet:
+        training = {"epochs": 15, "patience": 5, "averaging": 1, "batch_size": 16}
+        return model | training | {"ensemble": 3, "learning_rate": 3e-3}
     if size.learned_images:
         return model | {"epochs": 30, "patience": 10, "batch_size": 32, "learning_rate": 3e-4}
     columns = size.covariates + (FROZEN_FEATURES if size.frozen else 0)

@@ -12,12 +12,15 @@ from qsurv_jax.io.inputs.array_files import is_array, missing_cells, naming_row,
 from qsurv_jax.io.inputs.bag_column import Bag, BagColumn
 from qsurv_jax.io.inputs.column import MAX_SURVEYED_ROWS, Declaration, InputColumn
 from qsurv_jax.io.inputs.keywords import reader_of
+from qsurv_jax.io.inputs.scan_column import ScanColumn
+from qsurv_jax.io.inputs.scan_declaration import Scan
 from qsurv_jax.io.inputs.vector_column import Vector, VectorColumn
 from qsurv_jax.io.tables.cells import find_column, find_columns, fold
 
 DECLARED_KINDS: dict[str, tuple[type[Declaration], type[InputColumn]]] = {
     "vector": (Vector, VectorColumn),
     "bag": (Bag, BagColumn),
+    "scan": (Scan, ScanColumn),
 }
 """By its word, each kind's declaration, and the column that it becomes in a fit."""
 

@@ -93,13 +93,18 @@ class ImageSource:
 
     def cache_key(self, cells: RowCells) -> Hashable | None:
         """A value that is equal only for rows that give the same image, in any call; None if unknown."""
-        are_paths = all(isinstance(cell, str | os.PathLike) and str(cell) for cell in cells)
-        if self.reader is not None or not are_paths:
-            return None
-        try:
-            return self.rendering, self.mask is None, tuple(map(_file_version, cells))
-        except (OSError, RuntimeError, ValueError):  # Reading it will say what is wrong.
-            return None
+        versions = None if self.reader is not None else file_versions(cells)
+        return None if versions is None else (self.rendering, self.mask is None, versions)
+
+
+def file_versions(cells: RowCells) -> Hashable | None:
+    """A value that changes when any of the cells' files does; None unless they are all paths that exist."""
+    if not all(isinstance(cell, str | os.PathLike) and str(cell) for cell in cells):
+        return None
+    try:
+        return tuple(map(_file_version, cells))
+    except (OSError, RuntimeError, ValueError):  # Reading it will say what is wrong.
+        return None
 
 
 def _file_version(cell: str | os.PathLike[str]) -> Hashable:
@@ -194,16 +199,23 @@ def decode_all(
             _IN_USE[cache_key, square] = decoded
         return decoded
 
+    return once_each(decode, rows, progress=progress)
+
+
+def once_each(
+    work: Callable[[RowCells], Result], rows: Sequence[RowCells], *, progress: bool = False
+) -> list[Result | Exception]:
+    """As `in_parallel`, but rows with the same cells share one result."""
     keys = [tuple(map(_hashable, cells)) for cells in rows]
     distinct = dict(zip(keys, rows, strict=True))
-    results = in_parallel(decode, list(distinct.values()), progress=progress)
+    results = in_parallel(work, list(distinct.values()), progress=progress)
     result_of = dict(zip(distinct, results, strict=True))
     return [result_of[key] for key in keys]
 
 
 def _hashable(cell: object) -> object:
     """A path or a number as it is. Anything else, such as an array, is equal only to itself."""
-    return cell if isinstance(cell, str | int | os.PathLike) else (id(cell),)
+    return cell if isinstance(cell, str | int | float | os.PathLike) else (id(cell),)
 
 
 def in_parallel(
