@@ -35,7 +35,7 @@ def variables(volumes):
     random = np.random.default_rng(1)
 
     def draw(path, leaf):
-        centre = {"bias": 3, "var": 2}.get(path[-1].key, 0)
+        centre = {"bias": 3, "scale": 2, "var": 2}.get(path[-1].key, 0)
         return (centre + random.uniform(-1, 1, leaf.shape)).astype(np.float32)
 
     return jax.tree.map_with_path(draw, jax.eval_shape(NETWORK.init, jax.random.key(0), volumes))
