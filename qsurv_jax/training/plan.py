@@ -109,7 +109,7 @@ def plan_fit(request: Request) -> "Plan":
         network,
         backbone,
         streamed=size.learned_images,
-        augmented=bool(size.kinds & {"image", "scan"}),
+        augmented="image" in size.kinds,
         has_covariates=row.width > 0,
         head_only=head_only,
     )
@@ -299,9 +299,7 @@ def _size(request: Request, rows: int) -> Size:
     weights = 0
     if backbone is not None:
         shapes = variable_shapes(backbone, inputs.zeros(2)).get("params", {})
-        weights = (
-            0 if inputs.kinds & {"image", "scan"} else sum(leaf.size for leaf in jax.tree.leaves(shapes))
-        )
+        weights = 0 if "image" in inputs.kinds else sum(leaf.size for leaf in jax.tree.leaves(shapes))
     earlier = request.earlier
     frozen = request.keywords.get("frozen", False) if earlier is None else earlier.fitted.frozen is not None
     return Size(rows, request.dataset.covariate_count, True, frozen, weights, inputs.kinds)
