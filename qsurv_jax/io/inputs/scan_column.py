@@ -108,7 +108,8 @@ class ScanColumn(InputColumn):
         fitted = self
         if self.scaling is None:
             levels = np.quantile([key.levels for key in keys[0]], LEVEL_QUANTILES, axis=0)
-            fitted = replace(self, scaling=FeatureScaling.fit(_log_millilitres(keys[0])), levels=levels)
+            scaling = FeatureScaling.fit(_log_millilitres(keys[0]), transforms=self.transforms)
+            fitted = replace(self, scaling=scaling, levels=levels)
             self._warn_of_several_labels(keys[0])
         for frame, own in zip(frames, keys, strict=True):
             fitted._warn_of_scans(own, frame.index)
