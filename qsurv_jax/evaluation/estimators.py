@@ -19,7 +19,7 @@ from qsurv_jax import metrics
 from qsurv_jax._base.arrays import Floats, Mask
 from qsurv_jax.core.outcome import Outcome, has_cause, reweighted, starts
 from qsurv_jax.evaluation.calibration import Calibration, Recalibration, censored_after, d_calibration_p_value
-from qsurv_jax.evaluation.horizons import RiskSets, Span, integration_times
+from qsurv_jax.evaluation.horizons import RiskSets, Span, integration_times, span_of_fit
 from qsurv_jax.evaluation.predictions import (
     MAX_LIKELIHOOD_INTERVALS,
     Predicted,
@@ -176,7 +176,7 @@ def _from_first_step(curves: Predicted, start: int = 0) -> Predicted:
 @shared
 def _fitted_span(evaluation: Evaluation) -> Span:
     """The stretch in which the fit had enough subjects at risk. Outside it, a fitted hazard is a guess."""
-    return RiskSets.of_fit(evaluation.models[0]).span()
+    return span_of_fit(evaluation.models[0])
 
 
 @shared

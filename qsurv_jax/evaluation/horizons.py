@@ -1,7 +1,7 @@
 """The times at which a cohort is scored, and how many subjects stand behind a score there."""
 
 from collections.abc import Hashable, Sequence
-from typing import NamedTuple, Self
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -17,6 +17,7 @@ from qsurv_jax.metrics.arguments import listed
 from qsurv_jax.metrics.calibration import MIN_CONTROLS
 from qsurv_jax.metrics.censoring import time_quantile
 from qsurv_jax.models.predictor import Predictor
+from qsurv_jax.models.private import is_private
 
 Horizons = dict[Hashable, float]
 """From the label of a row of scores to its time."""
@@ -44,7 +45,7 @@ def default_horizons(models: Sequence[Predictor], sample: Sample) -> Horizons:
         return _event_quantiles(models, sample)
     subjects = sample.subjects
     scored = RiskSets(subjects, sample.weighting)
-    spans = [each.span(MIN_SHARE_AT_RISK) for each in (*map(RiskSets.of_fit, models), scored)]
+    spans = [*(span_of_fit(model, MIN_SHARE_AT_RISK) for model in models), scored.span(MIN_SHARE_AT_RISK)]
     first = max(span.start for span in spans)
     full = min(span.end for span in spans)
     if first > full:
@@ -103,7 +104,7 @@ def requested_horizons(times: ArrayLike, models: Sequence[Predictor], sample: Sa
     for label, time in horizons.items():
         horizons[label] = float(recorded[np.isclose(recorded, time, 1e-9, 0)].max(initial=time))
 
-    supported = min(RiskSets.of_fit(model).span().end for model in models)
+    supported = min(span_of_fit(model).end for model in models)
     late = [time for time in horizons.values() if time > supported * (1 + 1e-9)]
     if late:
         finding = (
@@ -173,12 +174,6 @@ class RiskSets:
         self._sizes = self.controls(self.times)
         self.required = min(MIN_CONTROLS, float(self._sizes.max()) / 2)
 
-    @classmethod
-    def of_fit(cls, model: Predictor) -> Self:
-        """The risk sets of the rows that a model was fitted on."""
-        sampled = model.schema.columns.weighting == "sampling"
-        return cls(model.outcome, "sampling" if sampled else meaning(model.outcome, None))
-
     def controls(self, times: Floats) -> Floats:
         """The number known to outlive each time. With sampling weights w it is sum(w)^2 / sum(w^2).
 
@@ -201,6 +196,14 @@ class RiskSets:
         """The stretch in which there are the `required` number, and `share` of the most there ever are."""
         enough = np.flatnonzero(self._sizes >= max(self.required, share * self._sizes.max()))
         return Span(float(self.times[max(enough[0] - 1, 0)]), float(self.times[enough[-1]]))
+
+
+def span_of_fit(model: Predictor, share: float = 0.0) -> Span:
+    """The `RiskSets.span` of the rows that a model was fitted on. A private model has it in round times."""
+    if is_private(model):
+        return Span(model.outcome.first_entry, model.outcome.last_supported)  # type: ignore[attr-defined]
+    sampled = model.schema.columns.weighting == "sampling"
+    return RiskSets(model.outcome, "sampling" if sampled else meaning(model.outcome, None)).span(share)
 
 
 def _sum_from(keys: Floats, values: Floats, times: Floats) -> Floats:

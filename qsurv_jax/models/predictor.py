@@ -22,6 +22,7 @@ from qsurv_jax.io.encoding.cohort import as_frame
 from qsurv_jax.io.encoding.keywords import Where
 from qsurv_jax.io.encoding.selection import parse_where
 from qsurv_jax.io.tables.cells import find_columns
+from qsurv_jax.models import private
 from qsurv_jax.models.schema import Schema
 
 NEGLIGIBLE_GAP = 0.02
@@ -322,7 +323,7 @@ class Predictor(ABC):
         """Warn if an answer depends on the hazard from `earliest`, when nobody in the fit was yet at risk."""
         if self.schema.columns.entry is None:
             return
-        first_entry = self.outcome.entry.min()
+        first_entry = private.first_entry(self.outcome)
         if first_entry - earliest > NEGLIGIBLE_GAP * self.max_time:
             Diagnostic(
                 "before-entry",
