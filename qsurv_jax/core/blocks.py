@@ -94,7 +94,8 @@ def block_pieces(fitted: Fitted, blocks: Iterator[Block]) -> Iterator[tuple[np.n
     program = fitted.architecture.program(mean_hazard)
 
     def start(block: PyTree) -> PyTree:
-        anchor = None if fitted.anchor is None else fitted.anchor(covariates_of(block), np).astype(np.float32)
+        anchor = None if fitted.anchor is None else fitted.anchor(covariates_of(block), np)
+        anchor = jax.tree.map(np.float32, anchor)
         return program(fitted.variables, fitted.states, anchor, block)
 
     for (mass, tilt), rows in _one_ahead((start(block), rows) for block, rows in blocks):

@@ -22,7 +22,8 @@ from qsurv_jax._jax.programs import Program, is_library_code
 from qsurv_jax._jax.trees import same_structure
 from qsurv_jax.core.method import AnyState, Method
 from qsurv_jax.core.outcome_kinds import OutcomeKind
-from qsurv_jax.core.piecewise import CURVES, PiecewiseHazard
+from qsurv_jax.core.piecewise import CURVES, Pieces, PiecewiseHazard
+from qsurv_jax.core.recalibration import Recalibration
 
 TIME_GRID = ("knots", "bend", "span")
 """The entries of a state that all the members of an ensemble share."""
@@ -309,7 +310,10 @@ def mean_hazard(
     # On a CPU, convolutions are several times slower inside a loop.
     mass, tilted = jax.lax.scan(add, zeros, (variables, states), unroll=isinstance(x, tuple))[0]
     tilt = tilted / jnp.where(mass > 1e-18, mass, 1)
-    return mass.T, jnp.clip(tilt, -1, 1).T
+    pieces = Pieces(mass, jnp.clip(tilt, -1, 1))
+    recalibration = Recalibration.of({name: values[0] for name, values in states.items()})
+    mass, tilt = pieces if recalibration is None else recalibration.applied(pieces, time_grid["knots"])
+    return mass.T, tilt.T
 
 
 @full_precision

@@ -83,6 +83,8 @@ class TrainingData:
         has_inputs: Whether the rows have images or other arrays, besides covariates.
         earlier: What the fit continues, if anything.
         blocks: The groups among the columns of `x`. Any other column is in none.
+        strata: The number of strata. The very last columns of `x` are then an indicator for each, and what is
+            said of its columns here holds for those before them.
         whole: For a half-sample, the data that it is half of.
         levels_tail: Whether a hazard may be levelled off where nobody like the subject is at risk.
     """
@@ -97,6 +99,7 @@ class TrainingData:
     earlier: EarlierFit | None = None
     whole: "TrainingData | None" = None
     blocks: Sequence[ColumnBlock] = ()
+    strata: int = 0
     levels_tail: bool = True
 
     @classmethod

@@ -18,6 +18,7 @@ from qsurv_jax.core.time_transform import TimeTransform
 from qsurv_jax.core.training_data import TrainingData
 from qsurv_jax.methods.anchor.cosine_basis import TERMS, cosine_basis, midpoints, span_position, to_series
 from qsurv_jax.methods.anchor.fit import AnchorFit, EarlierAnchor
+from qsurv_jax.methods.anchor.model import InStrata
 from qsurv_jax.methods.anchor.tail import Tail, level_off
 from qsurv_jax.methods.qsurv import HazardState, QSurv
 from qsurv_jax.networks.heads import TimeFunction
@@ -42,6 +43,8 @@ class AnchoredState(HazardState):
         training_baseline: The log baseline hazard in training, at evenly spaced transformed times.
         log_baseline: That of the fitted model, at the `piece_nodes`, as (2, causes, pieces).
         centre: The series of the member's mean departure from the anchor, which the baseline takes over.
+            With strata, there is one for each.
+        stratum_log_baseline: With strata, each one's `log_baseline`. Such a model has no `Tail`.
         network_weight: How much of each term of the departure is kept, as (causes, terms).
         stretch: A further factor on the departure's constant term; one, except in a half-sample.
         block_variances: If there are blocks, the anchor's `CoxFit.block_variances`. A continued fit keeps
@@ -57,6 +60,7 @@ class AnchoredState(HazardState):
     centre: PyTree
     network_weight: PyTree
     stretch: PyTree
+    stratum_log_baseline: NotRequired[PyTree]
     block_variances: NotRequired[PyTree]
     tail_weight: NotRequired[PyTree]
     tail_entrants: NotRequired[PyTree]
@@ -122,7 +126,7 @@ class Anchored(Method[TimeFunction, AnchoredState]):
 
     @property
     def supports(self) -> frozenset[str]:  # type: ignore[override]
-        return self.method.supports | {"heaps"}
+        return self.method.supports | {"heaps", "strata"}
 
     @property
     def refitted(self) -> frozenset[str]:  # type: ignore[override]
@@ -183,11 +187,13 @@ class Anchored(Method[TimeFunction, AnchoredState]):
             blend = fit.blend([network.evaluate(network_series, fit.rows) for network in networks])
             shared = state.copy()
             shared["network_weight"] = blend.network_weight
-            shared["log_baseline"] = blend.log_baseline
+            shared["log_baseline"] = blend.baseline.log_hazard
             shared["stretch"] = _stretch(data)
-            if data.levels_tail:
+            if data.strata:
+                shared["stratum_log_baseline"] = blend.baseline.by_stratum
+            elif data.levels_tail:
                 shared = cast(AnchoredState, shared | blend.tail.as_state())
-            states = [shared | {"centre": centre} for centre in blend.centres]
+            states = [shared | {"centre": centre if data.strata else centre[0]} for centre in blend.centres]
         # QSurv's own last step does nothing here, but a subclass's may.
         finalize = steps_of(self.method).finalize
         pairs = zip(states, networks, strict=True)
@@ -195,10 +201,15 @@ class Anchored(Method[TimeFunction, AnchoredState]):
             [finalize(own, data, [each.with_anchor(anchor)]).states[0] for own, each in pairs], anchor
         )
 
-    def hazard(self, output: TimeFunction, state: AnchoredState, anchor: Array | None) -> Pieces:
+    def hazard(self, output: TimeFunction, state: AnchoredState, anchor: Array | InStrata | None) -> Pieces:
+        centre, log_baseline = state["centre"], state["log_baseline"][:, None]
+        if isinstance(anchor, InStrata):
+            centre = jnp.tensordot(anchor.indicators, centre, 1)
+            log_baseline = jnp.tensordot(anchor.indicators, state["stratum_log_baseline"], 1).swapaxes(0, 1)
+            anchor = anchor.series
         anchor = jnp.zeros(()) if anchor is None else anchor
         weight = state["network_weight"] * jnp.where(jnp.arange(TERMS) == 0, state["stretch"], 1)
-        series = anchor + weight * (network_series(output) - state["centre"] - anchor)
+        series = anchor + weight * (network_series(output) - centre - anchor)
 
         def log_relative_hazard(at: Float[Array, "*n t"]) -> Float[Array, "n causes t"]:
             positions = span_position(at, state["span"])
@@ -209,7 +220,7 @@ class Anchored(Method[TimeFunction, AnchoredState]):
         # The wrapped method adds the transform's log slope and `log_rate`. The baseline already holds both,
         # so the first is taken off here, and `prepare` set the second to zero.
         log_slope = TimeTransform.of(state).log_slope(piece_nodes(state["knots"]))
-        wrapped_state = state | {"baseline": state["log_baseline"] - log_slope[:, None]}
+        wrapped_state = state | {"baseline": log_baseline - log_slope[:, None, None]}
         pieces = steps_of(self.method).hazard(log_relative_hazard, wrapped_state, None)
         tail = Tail.of(state)
         return pieces if tail is None else level_off(pieces, tail, state["knots"], state["log_baseline"])

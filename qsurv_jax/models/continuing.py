@@ -19,6 +19,7 @@ from qsurv_jax.io.tables.cells import find_columns, fold
 from qsurv_jax.methods import Anchored
 from qsurv_jax.models.keywords import KEYWORDS, FitCall
 from qsurv_jax.models.model import Model
+from qsurv_jax.models.outcome_keywords import COLUMN_ROLES, Keywords, outcome_keywords
 from qsurv_jax.networks import Network
 from qsurv_jax.networks.backbones import as_linen, is_nnx
 from qsurv_jax.training.architecture import build_network, field_values, name_of, with_fields
@@ -28,9 +29,6 @@ from qsurv_jax.training.presets import PRESETS, Size, choose_settings
 from qsurv_jax.training.settings import BACKBONE_SETTINGS
 from qsurv_jax.training.unused import IMPLIED, given_names, unused_keyword
 
-Keywords = dict[str, Any]
-EVENT_CODING = ("event_value", "censored_value", "causes", "terminal")
-COLUMN_ROLES = ("entry", "subject", "weight", "start")
 ROW_RULES = {
     "where": "To fit all the rows, give `where=''`; to keep the filter, give it again.",
     "drop_missing_outcomes": "Complete those rows, or confirm it with `drop_missing_outcomes=True`.",
@@ -45,6 +43,11 @@ def continued_call(call: FitCall, model: Model) -> FitCall:
     """
     if not isinstance(model.fitted.architecture.network, Network):
         raise InputError("`init` came from `qs.from_weights`, so only the loop that trained it can go on.")
+    if model.schema.stratum_count or model.schema.recalibration:
+        raise InputError(
+            "A fit cannot go on from a model that has `strata` or was recalibrated.",
+            "Use `recalibrate`, continue the model that it came from, or fit afresh.",
+        )
     _check_same_reading(call, model)
     keywords: Keywords = {
         name: value for name, value in call.items() if name not in ("image", "inputs", "exclude")
@@ -58,7 +61,7 @@ def continued_call(call: FitCall, model: Model) -> FitCall:
         if (tuple(value) if name == "hidden" else value) != settings[name]:
             raise InputError(f"`{name}={value!r}` cannot change: the model in `init` has {settings[name]!r}.")
     covariates = {"features": list(model.features)} | keywords_of(model.schema.inputs)
-    continued = settings | keywords | _outcome_keywords(keywords, model) | covariates
+    continued = settings | keywords | outcome_keywords(keywords, model) | covariates
     if any(column.take_bounds for column in model.schema.encoder.offered):
         continued["take_bounds"] = True
     _warn_of_rows_left_out(continued, [name for name in ROW_RULES if name not in call])
@@ -205,34 +208,6 @@ def _inherited_settings(method: str | Method, model: Model) -> Keywords:
     ):
         inherited |= settings.keys() - {"anchor", *field_values(method)}
     return {name: value for name, value in settings.items() if name in inherited}
-
-
-def _outcome_keywords(keywords: Keywords, model: Model) -> Keywords:
-    """The model's description of the outcome, for the columns that the new table has too."""
-    frame = as_frame(keywords["frame"])
-    present = {fold(name) for name in frame.columns}
-    columns = model.schema.columns.applicable_to(frame)
-    earlier = {name: value for name, value in vars(columns).items() if name in KEYWORDS}
-    found = {name: keywords.get(name, name) for name in ("time", "event")}
-    bounds = keywords.get("bounds", earlier["bounds"])
-    if bounds is not None and "bounds" not in keywords and not set(map(fold, bounds)) <= present:
-        bounds = None
-    if bounds is None or bounds == earlier["bounds"]:
-        unnamed = [name for name, column in found.items() if column == name and name not in present]
-        found |= {name: earlier[name] for name in unnamed}
-    earlier["bounds"] = bounds
-    if fold(found["event"]) != fold(earlier["event"]) or keywords.keys() & EVENT_CODING:
-        earlier |= dict.fromkeys(EVENT_CODING)
-    if fold(found["time"]) != fold(earlier["time"]):
-        earlier |= dict.fromkeys(("start", "entry"))
-    earlier |= {name: None for name in COLUMN_ROLES if fold(earlier[name]) not in present}
-    merged = earlier | {name: keywords[name] for name in earlier if name in keywords} | found
-    # The encoder keeps the model's codes for a missing value, so new ones are added to them.
-    merged["missing"] = tuple(dict.fromkeys([*columns.missing, *parse_missing(keywords.get("missing"))]))
-    needs = {"weighting": "weight", "date_format": "start"}
-    return {
-        name: value for name, value in merged.items() if name not in needs or merged[needs[name]] is not None
-    }
 
 
 def _check_same_reading(call: FitCall, model: Model) -> None:

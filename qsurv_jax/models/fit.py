@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from qsurv_jax._base.diagnostics import Diagnostic
-from qsurv_jax._base.errors import first_few
+from qsurv_jax._base.errors import InputError, check_limit, first_few
 from qsurv_jax._compat.checkpoints import Rules, rules_for
 from qsurv_jax.core.outcome import Outcome
 from qsurv_jax.io.encoding.cohort import Cohort, fingerprints
@@ -18,6 +18,7 @@ from qsurv_jax.io.inputs.column import InputColumn
 from qsurv_jax.io.inputs.keywords import reader_of
 from qsurv_jax.io.tables.cells import fold
 from qsurv_jax.models.continuing import continued_call, continued_encoder, inheritance, unused_in_continuing
+from qsurv_jax.models.frailty import cohort_clusters, fit_frailty
 from qsurv_jax.models.keywords import FitCall, FitKeywords, checked, with_keywords
 from qsurv_jax.models.model import Model
 from qsurv_jax.models.schema import ColumnInputs, Schema
@@ -32,6 +33,9 @@ from qsurv_jax.training.plan import Earlier, Request, preset_of
 from qsurv_jax.training.presets import Size
 from qsurv_jax.training.rows import censored_at
 from qsurv_jax.training.unused import unused_keyword
+
+MIN_CLUSTERS_TO_SPLIT = 20
+"""With so many clusters, each stays whole when rows are held out in training."""
 
 
 @with_keywords
@@ -94,18 +98,20 @@ def fit_many(calls: Iterable[Mapping[str, object]], *, progress: bool = True) ->
 
 
 class Table(NamedTuple):
-    """What a model keeps of the table that it was fitted on."""
+    """What a model keeps of the table that it was fitted on, and its cohort if a frailty is to be fitted."""
 
     schema: Schema
     outcome: Outcome
     code: OwnCode
+    clustered: Cohort | None
 
     def wrap(self, result: Result) -> Model:
         """The model that answers for such tables with this fit."""
         fitted = result.fitted
         schema = replace(self.schema, reading=" ".join([self.schema.reading, *result.notes]))
         max_time = float(fitted.max_time)
-        return Model(schema, self.outcome, max_time, result.settings, fitted, result.half_samples, self.code)
+        model = Model(schema, self.outcome, max_time, result.settings, fitted, result.half_samples, self.code)
+        return model if self.clustered is None else replace(model, frailty=fit_frailty(model, self.clustered))
 
 
 def _encode(call: FitCall, progress: bool) -> tuple[Request, Table]:
@@ -132,11 +138,13 @@ def _encode(call: FitCall, progress: bool) -> tuple[Request, Table]:
     if column is not None:
         column, keys = column.for_training(cohort.frames, progress=progress)
         inputs = ColumnInputs.of(column, keys)
-    schema = Schema(cohort.columns, encoder, column, reading)
+    schema = Schema(cohort.columns, encoder, column, reading, strata=cohort.strata(), clusters=cohort.clusters())
+    _check_groups(schema, is_continued=model is not None)
     dataset = _dataset(cohort, schema, inputs, rules)
     code = code.with_rows(dataset.x, dataset.inputs)
 
-    hashes = np.unique(fingerprints(dataset.x, cohort.outcome, None if inputs is None else inputs.names))
+    matrix = dataset.x[:, : schema.width - schema.stratum_count]
+    hashes = np.unique(fingerprints(matrix, cohort.outcome, None if inputs is None else inputs.names))
     follow_up = cohort.follow_up
     earlier = None
     if model is not None:
@@ -146,7 +154,17 @@ def _encode(call: FitCall, progress: bool) -> tuple[Request, Table]:
         earlier = Earlier(model.fitted, model.settings, model.half_samples, same_causes)
     keywords = {name: value for name, value in call.items() if name not in ("frame", "validation")}
     request = Request(call.get("seed", 0), dataset, keywords, code, weights, rules, earlier, unused)
-    return request, Table(replace(schema, fingerprints=hashes), follow_up, code)
+    return request, Table(replace(schema, fingerprints=hashes), follow_up, code, schema.clusters and cohort)
+
+
+def _check_groups(schema: Schema, *, is_continued: bool) -> None:
+    """Refuse strata and frailties where a network cannot have them."""
+    if schema.strata is not None:
+        check_limit("categories", len(schema.strata), "`strata`", "For so many, use a Cox model or `frailty`.")
+    if schema.strata is not None and is_continued:
+        raise InputError("A fit with `strata` cannot go on from a model.", "See `recalibrate`, or fit afresh.")
+    if schema.clusters is not None and not schema.kind.exact_times:
+        raise InputError("`frailty` needs exact times, not `bounds`.", "Name the clusters with `subject`.")
 
 
 def _unused_in_reading(call: FitCall, cohort: Cohort) -> dict[str, Diagnostic]:
@@ -185,7 +203,10 @@ def _dataset(cohort: Cohort, schema: Schema, inputs: ColumnInputs | None, rules:
     covariates = cohort.covariates()
     if not rules.groups_repeated_rows and columns.subject is None:
         outcome = replace(outcome, subject=np.arange(len(outcome)))
-    x = np.concatenate([encoder.transform(frame) for frame in cohort.frames])
+    if len(schema.clusters or ()) >= MIN_CLUSTERS_TO_SPLIT and columns.subject is None and columns.entry is None:
+        # Held-out rows must not share a frailty with training rows, or a network would gain by learning it.
+        outcome = replace(outcome, subject=cohort_clusters(cohort))
+    x = np.concatenate([schema.with_indicators(encoder.transform(frame), frame) for frame in cohort.frames])
     if inputs is not None and schema.feature_count:
         x = np.hstack([inputs.column.features(inputs.keys), x])
     return Dataset(
@@ -197,8 +218,9 @@ def _dataset(cohort: Cohort, schema: Schema, inputs: ColumnInputs | None, rules:
         None if schema.stream is None else inputs,
         held_out=np.arange(len(outcome)) >= len(cohort.frames[0]) if len(cohort.frames) > 1 else None,
         weighting=cohort.weighting,
-        splittable=inputs is None and cohort.is_frequency_table(covariates),
+        splittable=inputs is None and schema.clusters is None and cohort.is_frequency_table(covariates),
         resolution=columns.resolution,
         needs=schema.method_needs,
         blocks=schema.blocks,
+        strata=schema.stratum_count,
     )

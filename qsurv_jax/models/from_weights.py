@@ -80,6 +80,8 @@ def from_weights(
             {"frame": frame, "time": time, "event": event, "inputs": inputs, "completed": 0, **table},
         )
     )
+    if cohort.columns.grouping:
+        raise InputError("Weights from your own loop cannot be given `strata` or a `frailty`.")
     frame = cohort.frames[0]
     kind = cohort.columns.kind
     max_time = float(cohort.outcome.time.max())

@@ -17,20 +17,22 @@ from jaxtyping import Array, PyTree
 from numpy.typing import ArrayLike, NDArray
 
 from qsurv_jax._base.arrays import Floats
-from qsurv_jax._base.errors import InputError, check_choice, whole_number
+from qsurv_jax._base.errors import InputError, check_choice, first_few, whole_number
 from qsurv_jax._jax.forks import refuse_forked_worker
 from qsurv_jax.core.blocks import Block, block_pieces, blocks
 from qsurv_jax.core.fitted import Fitted, as_encoded, check_can_sample, embeddings, standard_draws, unstacked
 from qsurv_jax.core.method import Method
-from qsurv_jax.core.piecewise import CURVES, PiecewiseHazard
+from qsurv_jax.core.piecewise import CURVES, TINY, PiecewiseHazard
 from qsurv_jax.core.quadrature import LogHazard
 from qsurv_jax.core.time_transform import TimeTransform
 from qsurv_jax.io.encoding.cohort import as_frame
 from qsurv_jax.io.inputs.keywords import Reader
 from qsurv_jax.methods import Anchored
-from qsurv_jax.models import saving, sown
+from qsurv_jax.models import recalibration, saving, sown
+from qsurv_jax.models.frailty import Frailty, known_clusters
+from qsurv_jax._base.diagnostics import Diagnostic
 from qsurv_jax.models.intervals import Question, confidence_limits
-from qsurv_jax.models.predictor import Predictor, cause_number, gather
+from qsurv_jax.models.predictor import Predictor, cause_number, entry_allowed_for, gather
 from qsurv_jax.networks.backbones import Backbone
 from qsurv_jax.training.arguments import seed_of
 from qsurv_jax.training.own_code import OwnCode
@@ -43,13 +45,15 @@ class Model(Predictor):
 
     Attributes:
         settings: Those of the fit, after the preset was applied.
-        fitted: The model as a pytree, whose curves are pure functions of what `encode` gives.
+        fitted: The model as a pytree, whose curves are pure functions of what `encode` gives. They are
+            those of a new cluster, if there is a frailty.
     """
 
     settings: Settings
     fitted: Fitted
     half_samples: tuple[Fitted, ...] = ()
     code: OwnCode = field(default_factory=OwnCode)
+    frailty: Frailty | None = None
 
     def __repr__(self) -> str:
         return (
@@ -60,10 +64,73 @@ class Model(Predictor):
 
     def piecewise(self, frame: pd.DataFrame) -> Iterator[PiecewiseHazard]:
         knots = self.fitted.states["knots"][0]
-        for mass, tilt in block_pieces(self._on_device, self._blocks(frame)):
+        pieces = block_pieces(self._on_device, self._blocks(frame))
+        if self.frailty is not None:
+            pieces = self.frailty.conditional(pieces, known_clusters(self.schema, frame), self.schema.kind)
+        for mass, tilt in pieces:
             yield PiecewiseHazard(knots, mass, tilt)
 
+    def linear_predictor(self, frame: pd.DataFrame, cause: Hashable = None) -> Floats:
+        """A risk score that needs no stratum or cluster: the log cumulative hazard at the median event time.
+
+        It is that of the average stratum and of a new cluster. Under proportional hazards it is Cox's linear
+        predictor, plus a constant.
+
+        Returns:
+            An array (rows,).
+        """
+        median = np.median(self.outcome.time[self.outcome.event > 0])
+        with entry_allowed_for():
+            hazard = self.without_groups().cumulative_hazard(frame, median or self.max_time, cause=cause)
+        return np.log(np.maximum(hazard[:, 0], TINY))
+
+    def without_groups(self) -> Self:
+        """This model for rows of its average stratum and of a new cluster, which then need neither column.
+
+        Returns:
+            A new model.
+        """
+        return replace(self, schema=self.schema.without_groups(), frailty=None)
+
+    def recalibrate(self, frame: pd.DataFrame, *, slope: bool = False, **keywords: Any) -> Self:
+        """This model with its baseline hazard, or that and its slope, refitted to the rows of a new site.
+
+        For each cause, the new log hazard is `m(t) + g(t) + b (log h(t | x) - m(t))`, where `m` is the mean
+        log hazard of the new rows, `g` a smooth curve, and `b` the calibration slope or else one.
+
+        Args:
+            frame: The site's rows, with outcomes. If all are of one stratum that is new, the result is for
+                that stratum alone. Any frailty is dropped, and follow-up is censored at `max_time`.
+            slope: Whether to refit the slope too.
+            keywords: Those of `fit` that say how the outcome is read, where that differs at the new site.
+
+        Returns:
+            A new model, whose `recalibration` and `summary()` say how far they moved.
+
+        References:
+            van Houwelingen (2000), Validation, calibration, revision and combination of prognostic survival
+            models, Statistics in Medicine 19.
+        """
+        return recalibration.recalibrated(self, as_frame(frame), keywords, fits_slope=slope)
+
     # Facts of the fit.
+
+    @property
+    def frailty_variance(self) -> float | pd.Series | None:
+        """The variance of the gamma frailty, by cause if there are several; None if there is no frailty."""
+        if self.frailty is None:
+            return None
+        variance = self.frailty.variance
+        return pd.Series(variance, self.causes) if self.causes else float(variance[0])
+
+    @property
+    def frailties(self) -> pd.Series | pd.DataFrame | None:
+        """Each cluster's factor on the hazard, with a column for each of any causes; None with no frailty."""
+        if self.frailty is None or self.schema.clusters is None:
+            return None
+        clusters = pd.Index(self.schema.clusters.labels, name=self.schema.clusters.columns[0])
+        table = pd.DataFrame(self.frailty.effects, clusters, self.causes or ["frailty"])
+        return table if self.causes else table["frailty"]
 
     @property
     def method(self) -> Method:
@@ -110,6 +177,13 @@ class Model(Predictor):
         """
         events = np.count_nonzero(self.outcome.event)
         lines = [f"Fitted on {len(self.outcome):,} rows with {events:,} events.", self.schema.reading]
+        if self.schema.strata is not None:
+            count, names = len(self.schema.strata), first_few(list(map(repr, self.schema.strata.columns)))
+            lines.append(f"Each of the {count:,} strata of {names} has its own baseline hazard.")
+        if self.frailty is not None and self.schema.clusters is not None:
+            count, name = len(self.schema.clusters), self.schema.clusters.columns[0]
+            variance = " and ".join(f"{each:.3g}" for each in self.frailty.variance)
+            lines.append(f"The {count:,} clusters of {name!r} have a gamma frailty of variance {variance}.")
         if self.schema.inputs is not None:
             lines.append(self.schema.inputs.summary())
         return "\n".join(lines + self.schema.encoder.summary())
@@ -209,7 +283,9 @@ class Model(Predictor):
     def encoded_names(self) -> list[str]:
         """What each column of the encoded covariates is."""
         of_inputs = [] if self.schema.inputs is None else self.schema.inputs.feature_names
-        return of_inputs + [name for column in self.schema.encoder.columns for name in column.input_names]
+        of_table = [name for column in self.schema.encoder.columns for name in column.input_names]
+        strata = self.schema.strata.labels if self.schema.strata else range(self.schema.averaged_strata)
+        return [*of_inputs, *of_table, *(f"stratum {label}" for label in strata)]
 
     def encode(self, frame: pd.DataFrame) -> PyTree:
         """The `x` that `fitted` and `apply` take.
@@ -323,6 +399,12 @@ class Model(Predictor):
         """
         if not self.has_intervals:
             raise InputError("This model has no intervals. Fit it with `intervals=True` / `--intervals`.")
+        if self.frailty is not None and (known_clusters(self.schema, as_frame(frame)) >= 0).any():
+            Diagnostic(
+                "narrow-intervals",
+                "These limits take each known cluster's frailty as certain, and so are too narrow.",
+                "Leave out the column of clusters for the limits of a new one.",
+            ).warn()
         question = Question(curve, given, cause, path)
         return confidence_limits(self, self.halves, question, frame, times, level, simultaneous=simultaneous)
 

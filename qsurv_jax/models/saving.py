@@ -29,6 +29,7 @@ from qsurv_jax.io.inputs.choice import from_saved
 from qsurv_jax.io.inputs.keywords import Reader
 from qsurv_jax.methods import METHODS, Anchored
 from qsurv_jax.methods.anchor.model import Anchor
+from qsurv_jax.models.frailty import Frailty
 from qsurv_jax.models.schema import Schema, set_branch
 from qsurv_jax.networks.backbones import Backbone, as_linen, is_nnx, outline
 from qsurv_jax.networks.own_network import own_network
@@ -54,6 +55,7 @@ class Contents(NamedTuple):
     fitted: Fitted
     half_samples: tuple[Fitted, ...]
     code: OwnCode
+    frailty: Frailty | None
 
     @classmethod
     def of(cls, model: object) -> "Contents":
@@ -87,6 +89,7 @@ def write_model(path: Location, model: Contents, together_with: Mapping[Path, by
         "own_image_reader": schema.inputs is not None and schema.inputs.reader is not None,
         "code": code.evidence(fitted, _example_inputs(schema)).to_json(),
     }
+    details |= schema.groups_to_json()
     if schema.inputs is not None:
         details[schema.inputs.saved_as] = schema.inputs.to_json()
     if code.method_given:
@@ -101,6 +104,7 @@ def write_model(path: Location, model: Contents, together_with: Mapping[Path, by
         "fitted": ensemble,
         "half_samples": _numbered([_to_arrays(each) for each in model.half_samples]),
         "frozen": fitted.frozen.to_arrays() if fitted.frozen else {},
+        "frailty": {} if model.frailty is None else model.frailty._asdict(),
         "outcome": vars(model.outcome),
         "fingerprints": schema.fingerprints,
     }
@@ -120,6 +124,7 @@ def read_model(path: Location, supplied: Supplied, *, strict: bool) -> Contents:
     schema = Schema(
         columns, Encoder.from_json(details["encoder"]), inputs, details["reading"], arrays["fingerprints"]
     )
+    schema = schema.with_stored_groups(details)
     settings = Settings(**details["settings"])
     max_time = details["max_time"]
 
@@ -143,8 +148,9 @@ def read_model(path: Location, supplied: Supplied, *, strict: bool) -> Contents:
     else:
         code, verdict = earlier_code(details, vars(supplied), code, schema)
     _act_on(verdict, path, details["backbone"], strict=strict)
+    frailty = Frailty(**arrays["frailty"]) if "frailty" in arrays else None
     outcome = Outcome(**arrays["outcome"])
-    return Contents(schema, outcome, max_time, settings, fitted, tuple(half_samples), code)
+    return Contents(schema, outcome, max_time, settings, fitted, tuple(half_samples), code, frailty)
 
 
 def _to_arrays(fitted: Fitted) -> Tree:

@@ -1,8 +1,8 @@
 """What a fitted model knows of tables."""
 
-from collections.abc import Generator, Hashable, Iterator
-from dataclasses import dataclass, field
-from typing import Self
+from collections.abc import Generator, Hashable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, Self
 
 import flax.linen as nn
 import numpy as np
@@ -37,6 +37,8 @@ class Schema:
         reading: How the fitted table's outcome was read, in words.
         fingerprints: A hash of each distinct row that was fitted; empty if the model keeps no record.
         strata, clusters: The groups that have a baseline hazard, and those that have a frailty, if any do.
+        averaged_strata: If not zero, a network has so many strata, and every row is taken as their average.
+        recalibration: If the model was recalibrated, the rows of `Predictor.recalibration`.
     """
 
     columns: OutcomeColumns
@@ -46,6 +48,8 @@ class Schema:
     fingerprints: NDArray[np.uint64] = field(default_factory=lambda: np.zeros(0, np.uint64))
     strata: Groups | None = None
     clusters: Groups | None = None
+    averaged_strata: int = 0
+    recalibration: Sequence[Mapping[str, Any]] = ()
 
     @property
     def kind(self) -> OutcomeKind:
@@ -74,8 +78,17 @@ class Schema:
 
     @property
     def width(self) -> int:
-        """The number of all its columns."""
-        return self.feature_count + self.encoder.width
+        """The number of columns that a network reads: the matrix's, and an indicator for each stratum."""
+        return self.feature_count + self.encoder.width + self.stratum_count
+
+    @property
+    def stratum_count(self) -> int:
+        return self.averaged_strata or len(self.strata or ())
+
+    def without_groups(self) -> Self:
+        """The schema by which every row is of the average stratum, and of a new cluster."""
+        columns = replace(self.columns, strata=None, frailty=None)
+        return replace(self, columns=columns, strata=None, clusters=None, averaged_strata=self.stratum_count)
 
     @property
     def blocks(self) -> list[ColumnBlock]:
@@ -91,12 +104,22 @@ class Schema:
             return x
         return np.hstack([self.inputs.features(self.inputs.keys(frame) if keys is None else keys), x])
 
+    def with_indicators(self, x: NDArray[np.float32], frame: pd.DataFrame) -> NDArray[np.float32]:
+        """The rows' matrix, followed by an indicator for each stratum if there are any."""
+        count = self.stratum_count
+        if not count:
+            return x
+        if self.strata is None:
+            return np.hstack([x, np.full((len(x), count), 1 / count, np.float32)])
+        return np.hstack([x, self.strata.stratum_codes(frame)[:, None] == np.arange(count)], dtype=np.float32)
+
     def encode(self, frame: pd.DataFrame) -> tuple[NDArray[np.float32], "ColumnInputs | None"]:
         """The rows as a model predicts from them: their matrix, and any arrays that a backbone reads."""
         if self.inputs is None:
-            return self.matrix(frame), None
+            return self.with_indicators(self.matrix(frame), frame), None
         keys = self.inputs.keys_for_prediction(frame)
-        return self.matrix(frame, keys), None if self.stream is None else ColumnInputs(self.inputs, keys)
+        x = self.with_indicators(self.matrix(frame, keys), frame)
+        return x, None if self.stream is None else ColumnInputs(self.inputs, keys)
 
     def fingerprints_of(self, frame: pd.DataFrame, outcome: Outcome) -> NDArray[np.uint64]:
         """The hash of each of these rows, by which `fingerprints` would know it."""
@@ -110,13 +133,32 @@ class Schema:
         """What a method must support to respect this outcome, by the names in `Method.supports`."""
         columns = self.columns
         needs = [
-            name for name in ("entry", "weight", "causes", "bounds") if getattr(columns, name) is not None
+            name for name in ("entry", "weight", "causes", "bounds", "strata") if getattr(columns, name) is not None
         ]
         return [*needs, "resolution"] if columns.resolution else needs
 
     def zeros(self, rows: int) -> PyTree:
         """A batch of zeros, shaped like what a user's backbone reads."""
         return np.zeros((rows, self.width), np.float32) if self.stream is None else self.stream.zeros(rows)
+
+    def groups_to_json(self) -> dict[str, Any]:
+        """The strata, the clusters and any recalibration, as entries of a stored model's details."""
+        return {
+            "strata": self.strata and self.strata.to_json(),
+            "clusters": self.clusters and self.clusters.to_json(),
+            "averaged_strata": self.averaged_strata,
+            "recalibration": list(self.recalibration),
+        }
+
+    def with_stored_groups(self, details: Mapping[str, Any]) -> Self:
+        """The schema with what `groups_to_json` stored. A model of format 4 or less has none of it."""
+        return replace(
+            self,
+            strata=Groups.from_json(details.get("strata")),
+            clusters=Groups.from_json(details.get("clusters")),
+            averaged_strata=details.get("averaged_strata", 0),
+            recalibration=tuple(details.get("recalibration", ())),
+        )
 
     def chosen(self, frame: pd.DataFrame) -> Chosen:
         """The rows whose outcomes are the model's: those that the fit would have taken from this table."""

@@ -47,6 +47,11 @@ def method_for(given: object, settings: Settings, causes: int, needs: Sequence[s
     method = for_causes(given, causes) if isinstance(given, Method) else build_method(settings, causes)
     for keyword in needs:
         enough = {keyword, "bounds"} if keyword == "resolution" else {keyword}
+        if keyword == "strata" and keyword not in method.supports:
+            raise InputError(
+                "Only the default model, which has an anchor, and the Cox models support `strata`.",
+                "For any other, make that column a covariate.",
+            )
         if not enough & method.supports:
             able = ", ".join(repr(name) for name, other in METHODS.items() if enough & other.supports)
             raise InputError(f"Method {settings.method!r} does not support `{keyword}`. These do: {able}.")

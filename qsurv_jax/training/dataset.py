@@ -67,6 +67,7 @@ class Dataset:
         resolution: The spacing of coarse times; 0 for exact times, and None to look for a grid.
         needs: What the method must support, by the names in `Method.supports`.
         blocks: The groups among the columns of `x`.
+        strata: Their number. `x` then ends with an indicator for each, after the covariates' columns.
     """
 
     x: NDArray[np.float32]
@@ -81,6 +82,7 @@ class Dataset:
     resolution: float | None = None
     needs: Sequence[str] = ()
     blocks: Sequence[ColumnBlock] = ()
+    strata: int = 0
 
     def with_features(self, features: NDArray[np.float32]) -> Self:
         """The dataset with a frozen backbone's features as a block of columns before all others."""

@@ -199,6 +199,7 @@ class Plan:
             has_inputs=self.architecture.row.nesting is not None,
             earlier=earlier,
             whole=None if self.whole is None else self.whole.data(),
+            strata=request.dataset.strata,
             blocks=request.dataset.blocks if request.rules.has_blocks else (),
             # Events that recur take nobody out of the risk set.
             levels_tail=request.rules.levels_tail and not self.architecture.kind.recurs,

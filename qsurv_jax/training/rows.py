@@ -115,20 +115,20 @@ def censored_at(outcome: Outcome, end: float) -> tuple[Mask, Outcome]:
     return begun, Outcome(time, event, rows.entry, rows.weight, rows.subject, left, timefix=False)
 
 
-def check_time_scale(outcome: Outcome, end: float) -> None:
+def check_time_scale(outcome: Outcome, end: float, model: str = "The model in `init`") -> None:
     """Refuse or warn if a cohort's times seem to be in another unit than a model's that ends at `end`."""
     advice = "Check that both cohorts count time in one unit."
     if set(outcome.event[outcome.time <= end]) | {0} != set(outcome.event) | {0}:
         raise InputError(
-            f"The model in `init` ends at {end:g}, before the first event of a kind here. {advice}"
+            f"{model} ends at {end:g}, before the first event of a kind here. {advice}"
         )
     events = np.count_nonzero(outcome.event)
     lost = np.count_nonzero(outcome.event[outcome.time > end])
     if lost > MAX_EVENTS_LOST * events:
-        finding = f"The model in `init` ends at {end:g}, so {lost:,} of {events:,} events are censored there."
+        finding = f"{model} ends at {end:g}, so {lost:,} of {events:,} events are censored there."
         Diagnostic("time-unit", finding, advice).warn()
     elif outcome.time.max() < MIN_FOLLOW_UP * end:
-        finding = f"Follow-up ends at {outcome.time.max():g} here, and at {end:g} in the model in `init`."
+        finding = f"Follow-up ends at {outcome.time.max():g} here, and at {end:g} in {model.lower()}."
         Diagnostic("time-unit", finding, advice).warn()
 
 

@@ -206,7 +206,8 @@ class Cohort:
         """Whether a row stands for several subjects, who may go to different sides of a split."""
 
         def repeated() -> float:
-            return self.frames[0].duplicated(covariates).mean() if covariates else 1
+            names = [*covariates, *find_columns(self.frames[0], self.columns.strata or ())]
+            return self.frames[0].duplicated(names).mean() if names else 1
 
         return self.columns.subject is None and weights.is_frequency_table(
             self.outcome, self.columns.weighting, repeated

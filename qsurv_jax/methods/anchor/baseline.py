@@ -7,14 +7,14 @@ hazard, so where events are scarce the baseline continues as whichever of these 
 A *heap*, an interval with more events than a smooth hazard can follow, gets a level of its own.
 """
 
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from qsurv_jax._base.arrays import Floats, Mask
+from qsurv_jax._base.arrays import Floats, Indices, Mask
 from qsurv_jax.core.outcome import Outcome
 from qsurv_jax.core.piecewise import piece_nodes
 from qsurv_jax.core.time_transform import TimeTransform
@@ -61,6 +61,8 @@ MIN_SPREAD = 0.05
 """The least standard deviation of the events, as a fraction of the range of a scale."""
 MIN_HEAP_EVENTS = 0.2
 """Replaces zero events of a cause in a heap, whose log hazard would be infinite."""
+MIN_STRATUM_EVENTS = 15
+"""A stratum with fewer events of a cause has the shape of the pooled baseline, at a level of its own."""
 MAX_LOG_HAZARD = 50.0
 """Keeps the exponential of a log relative hazard from overflowing."""
 ROWS_PER_BLOCK = 512
@@ -120,10 +122,12 @@ class LogBaseline(NamedTuple):
     Attributes:
         log_hazard: With the heaps' levels.
         smooth: Without them, for training, where a few quadrature nodes could not integrate a heap.
+        by_stratum: Each stratum's `log_hazard`, along a new first axis. Without strata there is one.
     """
 
     log_hazard: Floats
     smooth: Floats
+    by_stratum: Floats
 
 
 def fit_baseline(
@@ -155,7 +159,37 @@ def fit_baseline(
         smooth[:, index] = smooth_log_hazard(grid.nodes, observed * counted, expected[index] * counted)
         fitted = expected[index] * np.exp(smooth[:, index]).mean(axis=0)
         heap_levels[index] = _heap_levels(grid.in_heap, observed, fitted)
-    return LogBaseline(log_hazard=offset + (smooth + heap_levels), smooth=offset + smooth)
+    log_hazard = offset + (smooth + heap_levels)
+    return LogBaseline(log_hazard, offset + smooth, log_hazard[None])
+
+
+def fit_stratum_baselines(
+    grid: TimeGrid, outcome: Outcome, series: Floats, strata: Sequence[Indices], pooled: Floats
+) -> Floats:
+    """Each stratum's own log baseline, as (strata, 2, causes, pieces).
+
+    Args:
+        grid, outcome, series: As for `fit_baseline`.
+        strata: The rows of each.
+        pooled: The log baseline of all the rows together.
+
+    Returns:
+        With few events, that is `pooled + log((observed + 1/2) / (expected + 1/2))`.
+    """
+    baselines = np.repeat(pooled[None], len(strata), axis=0)
+    for baseline, rows in zip(baselines, strata, strict=True):
+        for index in range(series.shape[1] if len(rows) else 0):
+            own = outcome[rows]
+            own = replace(own, event=own.event == index + 1)
+            relative = series[rows, index : index + 1]
+            observed = own.weight @ own.event
+            if min(observed, own.event.sum()) >= MIN_STRATUM_EVENTS:
+                baseline[:, index] = fit_baseline(grid, own, relative).log_hazard[:, 0]
+            else:
+                exposure = expected_events(grid.knots, own, _relative_masses(grid, own, relative))[0]
+                expected = exposure @ np.exp(pooled[:, index]).mean(axis=0)
+                baseline[:, index] += np.log((observed + 0.5) / (expected + 0.5))
+    return baselines
 
 
 def smooth_log_hazard(nodes: Floats, observed: Floats, expected: Floats) -> Floats:

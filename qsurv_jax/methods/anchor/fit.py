@@ -13,7 +13,8 @@ Step 4 is the training of the networks, over that baseline and without the ancho
 7. Record who was at risk, and whether hazard ratios fade, for the hazard beyond the data (`tail`).
 
 Steps 2, 3 and 6 use each row's leave-one-out proportional part, which is as noisy as a new subject's. So what
-they fit suits new subjects. Events that are known only to lie in intervals are given imputed times.
+they fit suits new subjects. With strata, the Cox model is stratified and each has its own baseline, but the
+networks are trained over a pooled one, and read the stratum. Events that are known only to lie in intervals are given imputed times.
 """
 
 from collections.abc import Sequence
@@ -28,7 +29,7 @@ from qsurv_jax._base.arrays import Floats, Indices, quasi_uniform
 from qsurv_jax.core.outcome import Outcome, reweighted
 from qsurv_jax.core.time_transform import TimeTransform
 from qsurv_jax.core.training_data import ColumnBlock, Covariate, Split, TrainingData
-from qsurv_jax.methods.anchor.baseline import MAX_LOG_HAZARD, LogBaseline, TimeGrid, fit_baseline
+from qsurv_jax.methods.anchor.baseline import MAX_LOG_HAZARD, LogBaseline, TimeGrid, fit_baseline, fit_stratum_baselines
 from qsurv_jax.methods.anchor.cosine_basis import to_series
 from qsurv_jax.methods.anchor.model import Anchor
 from qsurv_jax.methods.anchor.network_weight import fit_network_weight
@@ -61,14 +62,14 @@ class Blend(NamedTuple):
 
     Attributes:
         network_weight: The weight of each cosine of the departure, (causes, `TERMS`).
-        log_baseline: At the two Gauss-Legendre nodes of each piece, (2, causes, pieces).
-        centres: Each member's mean departure over the rows with events, (causes, `TERMS`). A function of
-            time that all rows share is left to the baseline.
+        baseline: Pooled, and for each stratum.
+        centres: Each member's mean departure over each stratum's rows with events, (strata, causes, `TERMS`).
+            A function of time that those rows share is left to the baseline.
         tail: What levels that hazard off where nobody like the subject is at risk.
     """
 
     network_weight: Floats
-    log_baseline: Floats
+    baseline: LogBaseline
     centres: list[Floats]
     tail: Tail
 
@@ -108,12 +109,14 @@ class AnchorFit:
         self._entrants = count_entrants(knots, outcome, data.x)
         self.rows, self._outcome = _subsample(outcome)
         self._held_out_by = _held_out_by(self.rows, data.splits)
-        x = data.x[self.rows]
+        x, indicators = np.split(data.x[self.rows], [data.x.shape[1] - data.strata], axis=1)
+        self._stratum = indicators.argmax(axis=1) if data.strata else np.zeros(len(x), np.intp)
+        self._strata = [np.flatnonzero(self._stratum == each) for each in range(max(data.strata, 1))]
 
         covariates = data.covariates if x.shape[1] else None
         offset = None if earlier is None else earlier.anchor
-        proportional, exact = _fit_imputing(covariates, x, self._outcome, causes, offset, data.blocks)
-        self._exact = _with_ties_spread(exact)
+        proportional, exact = self._fit_imputing(covariates, x, causes, offset, data.blocks)
+        self._exact = with_ties_spread(exact)
 
         baseline = self._fit_baseline(self._exact, proportional.leave_one_out[..., None])
         self.training_baseline = _on_transformed_time(self._grid, baseline.smooth)
@@ -143,25 +146,31 @@ class AnchorFit:
         Returns:
             The weights, the baseline and the tail, which the members share, and each member's centre.
         """
-        event_weights = np.column_stack([each.observed / each.observed.sum() for each in self._likelihoods])
-        centres = [
-            np.einsum("nc,nck->ck", event_weights, series - self._leave_one_out) for series in network_series
-        ]
+        centres = [self._centres(series - self._leave_one_out) for series in network_series]
         # Each row takes the series of a member that held it out, if any did.
-        network = network_series[0] - centres[0]
+        network = network_series[0] - centres[0][self._stratum]
         for member in range(1, len(network_series)):
             rows = self._held_out_by == member
-            network[rows] = network_series[member][rows] - centres[member]
+            network[rows] = network_series[member][rows] - centres[member][self._stratum[rows]]
 
         weight, series = self._weigh(network, self._likelihoods)
         exact = self._exact
         baseline = self._fit_baseline(exact, series)
         # Times that were imputed from the anchor favour it, so impute them again from the blend.
         for _ in range(0 if self._outcome.is_exact else REIMPUTATIONS):
-            exact = _imputed_from(self._grid, self._outcome, series, baseline)
+            exact = _imputed_from(self._grid, self._outcome, series, baseline, self._stratum)
             weight, series = self._weigh(network, self._binned_likelihoods(exact, baseline))
             baseline = self._fit_baseline(exact, series)
-        return Blend(weight, baseline.log_hazard, centres, self._tail(exact, series, baseline))
+        return Blend(weight, baseline, centres, self._tail(exact, series, baseline))
+
+    def _centres(self, departure: Floats) -> Floats:
+        """Each stratum's mean over its events of each cause, or over all its rows if it has none."""
+        events = np.column_stack([each.observed for each in self._likelihoods])
+        centres = np.zeros((len(self._strata), *departure.shape[1:]))
+        for centre, rows in zip(centres, self._strata, strict=True):
+            weight = np.where(events[rows].any(axis=0), events[rows], 1)
+            centre += np.einsum("nc,nck->ck", weight / weight.sum(axis=0), departure[rows])
+        return centres
 
     def _tail(self, exact: Outcome, series: Floats, baseline: LogBaseline) -> Tail:
         by_cause = zip(series[..., 0].T, self._binned_likelihoods(exact, baseline), strict=True)
@@ -196,11 +205,33 @@ class AnchorFit:
 
     def _fit_baseline(self, exact: Outcome, series: Floats) -> LogBaseline:
         earlier = None if self._earlier is None else self._earlier.log_baseline
-        return fit_baseline(self._grid, exact, series, earlier)
+        pooled = fit_baseline(self._grid, exact, series, earlier)
+        if len(self._strata) == 1:
+            return pooled
+        by_stratum = fit_stratum_baselines(self._grid, exact, series, self._strata, pooled.log_hazard)
+        return pooled._replace(by_stratum=by_stratum)
 
     def _binned_likelihoods(self, exact: Outcome, baseline: LogBaseline) -> list[BinnedLikelihood]:
-        by_cause = enumerate(baseline.log_hazard.swapaxes(0, 1), 1)
-        return [BinnedLikelihood.of(self._grid, exact, cause, log_hazard) for cause, log_hazard in by_cause]
+        by_cause = enumerate(np.moveaxis(baseline.by_stratum, 2, 0), 1)
+        return [BinnedLikelihood.of(self._grid, exact, *each, self._strata) for each in by_cause]
+
+    def _fit_imputing(
+        self,
+        covariates: Sequence[Covariate] | None,
+        x: NDArray[np.float32],
+        causes: int,
+        earlier: Anchor | None,
+        blocks: Sequence[ColumnBlock],
+    ) -> tuple[ProportionalFit, Outcome]:
+        """The proportional part, and the exact times that it was fitted to, which for intervals are imputed."""
+        if covariates is None:
+            return ProportionalFit.zero(x, causes), impute_times(self._outcome, causes, None)
+
+        def fitted_to(exact: Outcome) -> ProportionalFit:
+            return fit_proportional(covariates, x, exact, causes, earlier, blocks, self._stratum)
+
+        exact = impute_times(self._outcome, causes, lambda imputed: fitted_to(imputed).leave_one_out)
+        return fitted_to(exact), exact
 
 
 def _subsample(outcome: Outcome) -> tuple[Indices, Outcome]:
@@ -228,37 +259,18 @@ def _held_out_by(rows: Indices, splits: Sequence[Split]) -> Indices:
     return members
 
 
-def _fit_imputing(
-    covariates: Sequence[Covariate] | None,
-    x: NDArray[np.float32],
-    outcome: Outcome,
-    causes: int,
-    earlier: Anchor | None,
-    blocks: Sequence[ColumnBlock],
-) -> tuple[ProportionalFit, Outcome]:
-    """The proportional part, and the exact times that it was fitted to, which for intervals are imputed."""
-    if covariates is None:
-        return ProportionalFit.zero(x, causes), impute_times(outcome, causes, None)
-
-    def fitted_to(exact: Outcome) -> ProportionalFit:
-        return fit_proportional(covariates, x, exact, causes, earlier, blocks)
-
-    exact = impute_times(outcome, causes, lambda imputed: fitted_to(imputed).leave_one_out)
-    return fitted_to(exact), exact
-
-
-def _imputed_from(grid: TimeGrid, outcome: Outcome, series: Floats, baseline: LogBaseline) -> Outcome:
+def _imputed_from(grid: TimeGrid, outcome: Outcome, series: Floats, baseline: LogBaseline, stratum: Indices) -> Outcome:
     """The outcome with each interval's event at a time imputed from its row's own hazard."""
-    baseline_masses = grid.masses(baseline.log_hazard)
+    baseline_masses = grid.masses(baseline.by_stratum.swapaxes(0, 1))
 
     def masses(rows: Indices) -> Floats:
         log_relative = series[rows] @ grid.piece_basis
-        return baseline_masses * np.exp(log_relative.clip(-MAX_LOG_HAZARD, MAX_LOG_HAZARD))
+        return baseline_masses[stratum[rows]] * np.exp(log_relative.clip(-MAX_LOG_HAZARD, MAX_LOG_HAZARD))
 
     return draw_times(outcome, grid.knots, masses)
 
 
-def _with_ties_spread(outcome: Outcome) -> Outcome:
+def with_ties_spread(outcome: Outcome) -> Outcome:
     """The outcome with tied events spread evenly over the time since the previous event time.
 
     Taken as exact, times on a coarse grid would leave the baseline no hazard before the first of them.

@@ -26,6 +26,13 @@ MAX_LOG_RISK = 30.0
 """Bounds the log relative risk of rows far outside the training range."""
 
 
+class InStrata(NamedTuple):
+    """The rows' series, and the indicators of their strata, which are (rows, strata)."""
+
+    series: PyTree
+    indicators: PyTree
+
+
 class _Layout(NamedTuple):
     """The static part of an `Anchor` as a pytree: which inputs its terms read, and how."""
 
@@ -84,13 +91,18 @@ class Anchor:
             products=products,
         )
 
-    def __call__(self, x: Values, xp: ModuleType = np) -> Values:
-        """The series of each row's log relative hazard, as (rows, causes, `TERMS`)."""
+    def __call__(self, x: Values, xp: ModuleType = np) -> "Values | InStrata":
+        """The series of each row's log relative hazard, as (rows, causes, `TERMS`).
+
+        Any columns of `x` after those that have slopes are indicators of strata, and are passed on with it.
+        """
+        x, indicators = x[:, : len(self.slopes)], x[:, len(self.slopes) :]
         anchor = self
         if xp is not np:
             # Grids and centres describe the training rows, and are not coefficients.
             anchor = jax.lax.stop_gradient(self).with_params(self.params)
-        return anchor.series_given(anchor.risk(x, xp), x, xp)
+        series = anchor.series_given(anchor.risk(x, xp), x, xp)
+        return InStrata(series, indicators) if indicators.shape[1] else series
 
     def risk(self, x: Values, xp: ModuleType = np) -> Values:
         """The proportional part `r(x)`, as (rows, causes)."""

@@ -77,6 +77,7 @@ def fit_proportional(
     causes: int,
     earlier: Anchor | None = None,
     blocks: Sequence[ColumnBlock] = (),
+    strata: Indices | None = None,
 ) -> ProportionalFit:
     """Fit the proportional part of each cause's hazard.
 
@@ -87,6 +88,7 @@ def fit_proportional(
         causes: The number of competing causes.
         earlier: An anchor from other rows. It is the offset, and only its slopes and level are corrected.
         blocks: The groups among the columns of `x`, each of which has prior variances of its own.
+        strata: Each row's stratum, if there are any.
 
     Returns:
         The fit, with its leave-one-out predictions.
@@ -96,7 +98,7 @@ def fit_proportional(
 
     def fit(terms: Terms) -> CoxFit:
         penalty = EmpiricalBayes(terms, variance_scale)
-        return fit_cox(terms(x), outcome, causes=causes, penalty=penalty, ties="mean-efron", offset=offset)
+        return fit_cox(terms(x), outcome, causes=causes, penalty=penalty, ties="mean-efron", offset=offset, strata=strata)
 
     terms = Terms.fit(covariates, x, outcome.weight, splines=earlier is None, blocks=blocks)
     cox = fit(terms)

@@ -61,14 +61,21 @@ class BinnedLikelihood(NamedTuple):
     exit_bin: Indices
 
     @classmethod
-    def of(cls, grid: TimeGrid, outcome: Outcome, cause: int, log_baseline: Floats) -> Self:
-        """The likelihood of a cause, counted from 1, given exact times and its baseline at `grid.nodes`."""
-        cumulative = np.append(0, np.cumsum(grid.masses(log_baseline)))
-        at_edges, at_entry, at_exit = (
-            np.interp(times, grid.knots, cumulative)
-            for times in (grid.bin_edges, outcome.entry, outcome.time)
-        )
-        within_bins = np.diff(np.clip(at_edges, at_entry[:, None], at_exit[:, None]), axis=1)
+    def of(cls, grid: TimeGrid, outcome: Outcome, cause: int, log_baselines: Floats, strata: Sequence[Indices]) -> Self:
+        """The likelihood of a cause, counted from 1, given exact times.
+
+        Args:
+            log_baselines: Each stratum's, at `grid.nodes`.
+            strata: The rows of each.
+        """
+        within_bins = np.empty((len(outcome), TERMS))
+        for log_baseline, rows in zip(log_baselines, strata, strict=True):
+            cumulative = np.append(0, np.cumsum(grid.masses(log_baseline)))
+            at_edges, at_entry, at_exit = (
+                np.interp(times, grid.knots, cumulative)
+                for times in (grid.bin_edges, outcome.entry[rows], outcome.time[rows])
+            )
+            within_bins[rows] = np.diff(np.clip(at_edges, at_entry[:, None], at_exit[:, None]), axis=1)
         return cls(
             expected=within_bins * outcome.weight[:, None],
             observed=outcome.weight * (outcome.event == cause),
