@@ -91,7 +91,8 @@ class Method(ReleasedNames, ABC, Generic[Output, State]):
         case_control: Whether a batch is of events, and the network's rows are each case and then its control.
         supports: Which of `entry`, `weight`, `causes` and `bounds` the loss respects. `resolution` in place
             of `bounds` says that the hazard is in steps, which already put an event before its recorded time.
-            `heaps` says that it can follow a heap of events at one time, and `strata` that it has a baseline for each.
+            `heaps` says that it can follow a heap of events at one time, and `strata` that it has a baseline
+            for each.
         refitted: The entries of the state that a continued fit derives afresh. It takes the rest from the
             earlier fit, since they give the network's output its meaning.
     """

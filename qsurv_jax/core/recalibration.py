@@ -37,7 +37,9 @@ class Recalibration(NamedTuple):
         """The one change that the earlier one, followed by this one, amounts to."""
         if earlier is None:
             return self
-        return Recalibration(self.slope * earlier.slope, self.log_factor + self.slope[:, None] * earlier.log_factor)
+        return Recalibration(
+            self.slope * earlier.slope, self.log_factor + self.slope[:, None] * earlier.log_factor
+        )
 
     def applied(self, pieces: Pieces, knots: Array) -> Pieces:
         """The changed hazard. Where there was none, there still is none."""

@@ -7,7 +7,7 @@ from qsurv_jax._base.diagnostics import Diagnostic, collect
 from qsurv_jax._base.errors import InputError, first_few
 from qsurv_jax.core.method import Method
 from qsurv_jax.io.encoding.blocks import choose_blocks
-from qsurv_jax.io.encoding.codes import codes_of, parse_missing, with_value_codes
+from qsurv_jax.io.encoding.codes import codes_of, with_value_codes
 from qsurv_jax.io.encoding.cohort import Cohort, as_frame, outcome_columns
 from qsurv_jax.io.encoding.encoder import Encoder
 from qsurv_jax.io.encoding.keywords import as_list
@@ -17,7 +17,7 @@ from qsurv_jax.io.inputs.input_set import InputSet
 from qsurv_jax.io.inputs.keywords import reader_of
 from qsurv_jax.io.tables.cells import find_columns, fold
 from qsurv_jax.methods import Anchored
-from qsurv_jax.models.keywords import KEYWORDS, FitCall
+from qsurv_jax.models.keywords import FitCall
 from qsurv_jax.models.model import Model
 from qsurv_jax.models.outcome_keywords import COLUMN_ROLES, Keywords, outcome_keywords
 from qsurv_jax.networks import Network

@@ -138,7 +138,9 @@ def _encode(call: FitCall, progress: bool) -> tuple[Request, Table]:
     if column is not None:
         column, keys = column.for_training(cohort.frames, progress=progress)
         inputs = ColumnInputs.of(column, keys)
-    schema = Schema(cohort.columns, encoder, column, reading, strata=cohort.strata(), clusters=cohort.clusters())
+    schema = Schema(
+        cohort.columns, encoder, column, reading, strata=cohort.strata(), clusters=cohort.clusters()
+    )
     _check_groups(schema, is_continued=model is not None)
     dataset = _dataset(cohort, schema, inputs, rules)
     code = code.with_rows(dataset.x, dataset.inputs)
@@ -160,9 +162,13 @@ def _encode(call: FitCall, progress: bool) -> tuple[Request, Table]:
 def _check_groups(schema: Schema, *, is_continued: bool) -> None:
     """Refuse strata and frailties where a network cannot have them."""
     if schema.strata is not None:
-        check_limit("categories", len(schema.strata), "`strata`", "For so many, use a Cox model or `frailty`.")
+        check_limit(
+            "categories", len(schema.strata), "`strata`", "For so many, use a Cox model or `frailty`."
+        )
     if schema.strata is not None and is_continued:
-        raise InputError("A fit with `strata` cannot go on from a model.", "See `recalibrate`, or fit afresh.")
+        raise InputError(
+            "A fit with `strata` cannot go on from a model.", "See `recalibrate`, or fit afresh."
+        )
     if schema.clusters is not None and not schema.kind.exact_times:
         raise InputError("`frailty` needs exact times, not `bounds`.", "Name the clusters with `subject`.")
 
@@ -203,7 +209,11 @@ def _dataset(cohort: Cohort, schema: Schema, inputs: ColumnInputs | None, rules:
     covariates = cohort.covariates()
     if not rules.groups_repeated_rows and columns.subject is None:
         outcome = replace(outcome, subject=np.arange(len(outcome)))
-    if len(schema.clusters or ()) >= MIN_CLUSTERS_TO_SPLIT and columns.subject is None and columns.entry is None:
+    if (
+        len(schema.clusters or ()) >= MIN_CLUSTERS_TO_SPLIT
+        and columns.subject is None
+        and columns.entry is None
+    ):
         # Held-out rows must not share a frailty with training rows, or a network would gain by learning it.
         outcome = replace(outcome, subject=cohort_clusters(cohort))
     x = np.concatenate([schema.with_indicators(encoder.transform(frame), frame) for frame in cohort.frames])

@@ -92,7 +92,9 @@ def known_clusters(schema: Schema, frame: pd.DataFrame) -> Indices:
 def cohort_clusters(cohort: Cohort) -> Indices:
     """A code for each row's cluster, those of any validation rows included."""
     column = cohort.columns.frailty
-    rows = pd.concat([frame[[name for name in frame if fold(name) == fold(column)]] for frame in cohort.frames])
+    rows = pd.concat(
+        [frame[[name for name in frame if fold(name) == fold(column)]] for frame in cohort.frames]
+    )
     return Groups.fit(rows, [column], "frailty").codes(rows)
 
 

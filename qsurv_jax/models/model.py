@@ -17,6 +17,7 @@ from jaxtyping import Array, PyTree
 from numpy.typing import ArrayLike, NDArray
 
 from qsurv_jax._base.arrays import Floats
+from qsurv_jax._base.diagnostics import Diagnostic
 from qsurv_jax._base.errors import InputError, check_choice, first_few, whole_number
 from qsurv_jax._jax.forks import refuse_forked_worker
 from qsurv_jax.core.blocks import Block, block_pieces, blocks
@@ -30,7 +31,6 @@ from qsurv_jax.io.inputs.keywords import Reader
 from qsurv_jax.methods import Anchored
 from qsurv_jax.models import recalibration, saving, sown
 from qsurv_jax.models.frailty import Frailty, known_clusters
-from qsurv_jax._base.diagnostics import Diagnostic
 from qsurv_jax.models.intervals import Question, confidence_limits
 from qsurv_jax.models.predictor import Predictor, cause_number, entry_allowed_for, gather
 from qsurv_jax.networks.backbones import Backbone

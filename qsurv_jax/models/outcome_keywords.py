@@ -40,5 +40,3 @@ def outcome_keywords(keywords: Keywords, model: Predictor) -> Keywords:
     return {
         name: value for name, value in merged.items() if name not in needs or merged[needs[name]] is not None
     }
-
-

@@ -79,9 +79,9 @@ class Predictor(ABC):
     def recalibration(self) -> pd.DataFrame | None:
         """How far the last `recalibrate` moved the model; None if there was none.
 
-        There is a row for each cause. It has the new rows' `observed` events, those `expected` beforehand, and
-        their ratio `observed_expected`; and the calibration `slope` that the model had there, whether or not
-        it was refitted. Each of the last two has 95% limits, in columns that end `_lower` and `_upper`.
+        There is a row for each cause. It has the new rows' `observed` events, those `expected` beforehand,
+        and their ratio `observed_expected`; and the calibration `slope` that the model had there, whether or
+        not it was refitted. Each of the last two has 95% limits, in columns that end `_lower` and `_upper`.
         """
         rows = self.schema.recalibration
         return pd.DataFrame(rows, pd.Index(self.causes or ["event"], name="cause")) if rows else None

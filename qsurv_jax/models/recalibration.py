@@ -82,14 +82,18 @@ class Shift(NamedTuple):
 
 def read_site(model: Predictor, frame: pd.DataFrame, keywords: Mapping[str, Any]) -> Site:
     """The frame's rows, read as the model's own were but for these keywords."""
-    allowed = [name for name in ("time", "event", *TableKeywords.__annotations__) if name not in COVARIATE_KEYWORDS]
+    allowed = [
+        name for name in ("time", "event", *TableKeywords.__annotations__) if name not in COVARIATE_KEYWORDS
+    ]
     for name in keywords:
         check_choice("keyword", name, allowed)
     call = {**keywords, "frame": frame}
     call |= outcome_keywords(call, model) | {"features": [], "strata": None, "frailty": None}
     cohort = Cohort.from_keywords(call)  # type: ignore[arg-type]
     if cohort.causes != model.schema.kind.causes:
-        raise InputError(f"The model has {model.schema.kind.causes} cause(s), and these rows {cohort.causes}.")
+        raise InputError(
+            f"The model has {model.schema.kind.causes} cause(s), and these rows {cohort.causes}."
+        )
     if cohort.columns.kind.recurs != model.schema.kind.recurs:
         raise InputError("Events must recur at the new site if, and only if, they do in the model.")
     check_time_scale(cohort.outcome, model.max_time, "The model")
@@ -121,16 +125,23 @@ def with_shifts(site: Site, shifts: Sequence[Shift], *, fits_slope: bool) -> Sch
         sentences.append(
             f"They had {shift.observed:,.0f} events{'' if cause is None else f' of cause {cause!r}'} where "
             f"{shift.expected:,.1f} were expected, a ratio of {row['observed_expected']:.2f} (95% CI "
-            f"{row['observed_expected_lower']:.2f} to {row['observed_expected_upper']:.2f}), and a calibration "
+            f"{row['observed_expected_lower']:.2f} to {row['observed_expected_upper']:.2f}), and a "
+            "calibration "
             f"slope of {shift.slope:.2f} ({row['slope_lower']:.2f} to {row['slope_upper']:.2f})."
         )
     schema = site.schema
-    seen = np.union1d(schema.fingerprints, schema.fingerprints_of(site.frame, schema.columns.read(site.frame)))
+    seen = np.union1d(
+        schema.fingerprints, schema.fingerprints_of(site.frame, schema.columns.read(site.frame))
+    )
     rows = tuple(shift.as_row() for shift in shifts)
-    return replace(schema, reading=" ".join([schema.reading, *sentences]), fingerprints=seen, recalibration=rows)
+    return replace(
+        schema, reading=" ".join([schema.reading, *sentences]), fingerprints=seen, recalibration=rows
+    )
 
 
-def recalibrated(model: Network, frame: pd.DataFrame, keywords: Mapping[str, Any], *, fits_slope: bool) -> Network:
+def recalibrated(
+    model: Network, frame: pd.DataFrame, keywords: Mapping[str, Any], *, fits_slope: bool
+) -> Network:
     """What `Model.recalibrate` returns."""
     site = read_site(model, frame, keywords)
     model = replace(model, schema=site.schema, frailty=None)
@@ -162,7 +173,9 @@ def _schema_at_site(schema: Schema, frame: pd.DataFrame) -> Schema:
     return schema.without_groups()
 
 
-def _refitted(model: "Model", frame: pd.DataFrame, outcome: Outcome, fits_slope: bool) -> tuple[Fitted, list[Shift]]:
+def _refitted(
+    model: "Model", frame: pd.DataFrame, outcome: Outcome, fits_slope: bool
+) -> tuple[Fitted, list[Shift]]:
     """The model's networks with a recalibration to these rows, whose time is scaled."""
     state = unstacked(model.fitted.states, 1)[0]
     knots = np.asarray(state["knots"], float)
@@ -171,16 +184,22 @@ def _refitted(model: "Model", frame: pd.DataFrame, outcome: Outcome, fits_slope:
     masses = np.diff(gather(model, frame, lambda hazard, _: hazard.cumulative_hazard(knots[:, None]), *shape))
     outcome = with_ties_spread(draw_times(outcome, knots, masses.__getitem__))
 
-    by_cause = [_refit_cause(masses[:, index], knots, outcome, index + 1, fits_slope) for index in range(causes)]
+    by_cause = [
+        _refit_cause(masses[:, index], knots, outcome, index + 1, fits_slope) for index in range(causes)
+    ]
     log_factors, shifts = zip(*by_cause, strict=True)
     slopes = np.array([shift.slope if fits_slope else 1.0 for shift in shifts])
     change = Recalibration(slopes, np.stack(log_factors, axis=1)).after(Recalibration.of(state))
     members = len(model.fitted.members)
-    entries = {name: np.stack([value] * members).astype(np.float32) for name, value in change.as_state().items()}
+    entries = {
+        name: np.stack([value] * members).astype(np.float32) for name, value in change.as_state().items()
+    }
     return replace(model.fitted, states={**model.fitted.states, **entries}), list(shifts)
 
 
-def _refit_cause(masses: Floats, knots: Floats, outcome: Outcome, cause: int, fits_slope: bool) -> tuple[Floats, Shift]:
+def _refit_cause(
+    masses: Floats, knots: Floats, outcome: Outcome, cause: int, fits_slope: bool
+) -> tuple[Floats, Shift]:
     """One cause's `Recalibration.log_factor`, given each row's hazard integrated over each piece.
 
     The slope maximises Cox's partial likelihood for the centred log hazard, with a risk set for each piece.
@@ -207,11 +226,15 @@ def _refit_cause(masses: Floats, knots: Floats, outcome: Outcome, cause: int, fi
         total = np.maximum(risk.sum(axis=0), 1e-300)
         first, second = ((risk * centred**power).sum(axis=0) / total for power in (1, 2))
         value = slope[0] * at_events - observed @ np.log(total)
-        return Expansion(value, np.array([at_events - observed @ first]), np.array([[observed @ (second - first**2)]]))
+        return Expansion(
+            value, np.array([at_events - observed @ first]), np.array([[observed @ (second - first**2)]])
+        )
 
     mode = maximise(log_likelihood, np.ones(1), SLOPE_PRIOR, max_step=1.0)
     expected = float(np.sum(exposure * np.exp(log_hazard)))
-    shift = Shift(float(events.sum()), expected, float(mode.estimate[0]), float(mode.information[0, 0] ** -0.5))
+    shift = Shift(
+        float(events.sum()), expected, float(mode.estimate[0]), float(mode.information[0, 0] ** -0.5)
+    )
 
     slope = shift.slope if fits_slope else 1.0
     by_piece = (exposure * np.exp(mean + slope * centred)).sum(axis=0)

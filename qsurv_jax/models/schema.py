@@ -133,7 +133,9 @@ class Schema:
         """What a method must support to respect this outcome, by the names in `Method.supports`."""
         columns = self.columns
         needs = [
-            name for name in ("entry", "weight", "causes", "bounds", "strata") if getattr(columns, name) is not None
+            name
+            for name in ("entry", "weight", "causes", "bounds", "strata")
+            if getattr(columns, name) is not None
         ]
         return [*needs, "resolution"] if columns.resolution else needs
 

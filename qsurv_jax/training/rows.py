@@ -119,9 +119,7 @@ def check_time_scale(outcome: Outcome, end: float, model: str = "The model in `i
     """Refuse or warn if a cohort's times seem to be in another unit than a model's that ends at `end`."""
     advice = "Check that both cohorts count time in one unit."
     if set(outcome.event[outcome.time <= end]) | {0} != set(outcome.event) | {0}:
-        raise InputError(
-            f"{model} ends at {end:g}, before the first event of a kind here. {advice}"
-        )
+        raise InputError(f"{model} ends at {end:g}, before the first event of a kind here. {advice}")
     events = np.count_nonzero(outcome.event)
     lost = np.count_nonzero(outcome.event[outcome.time > end])
     if lost > MAX_EVENTS_LOST * events:

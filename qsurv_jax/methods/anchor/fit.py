@@ -14,7 +14,8 @@ Step 4 is the training of the networks, over that baseline and without the ancho
 
 Steps 2, 3 and 6 use each row's leave-one-out proportional part, which is as noisy as a new subject's. So what
 they fit suits new subjects. With strata, the Cox model is stratified and each has its own baseline, but the
-networks are trained over a pooled one, and read the stratum. Events that are known only to lie in intervals are given imputed times.
+networks are trained over a pooled one, and read the stratum. Events that are known only to lie in intervals
+are given imputed times.
 """
 
 from collections.abc import Sequence
@@ -29,7 +30,13 @@ from qsurv_jax._base.arrays import Floats, Indices, quasi_uniform
 from qsurv_jax.core.outcome import Outcome, reweighted
 from qsurv_jax.core.time_transform import TimeTransform
 from qsurv_jax.core.training_data import ColumnBlock, Covariate, Split, TrainingData
-from qsurv_jax.methods.anchor.baseline import MAX_LOG_HAZARD, LogBaseline, TimeGrid, fit_baseline, fit_stratum_baselines
+from qsurv_jax.methods.anchor.baseline import (
+    MAX_LOG_HAZARD,
+    LogBaseline,
+    TimeGrid,
+    fit_baseline,
+    fit_stratum_baselines,
+)
 from qsurv_jax.methods.anchor.cosine_basis import to_series
 from qsurv_jax.methods.anchor.model import Anchor
 from qsurv_jax.methods.anchor.network_weight import fit_network_weight
@@ -223,7 +230,7 @@ class AnchorFit:
         earlier: Anchor | None,
         blocks: Sequence[ColumnBlock],
     ) -> tuple[ProportionalFit, Outcome]:
-        """The proportional part, and the exact times that it was fitted to, which for intervals are imputed."""
+        """The proportional part, and the exact times that it was fitted to, imputed for intervals."""
         if covariates is None:
             return ProportionalFit.zero(x, causes), impute_times(self._outcome, causes, None)
 
@@ -259,7 +266,9 @@ def _held_out_by(rows: Indices, splits: Sequence[Split]) -> Indices:
     return members
 
 
-def _imputed_from(grid: TimeGrid, outcome: Outcome, series: Floats, baseline: LogBaseline, stratum: Indices) -> Outcome:
+def _imputed_from(
+    grid: TimeGrid, outcome: Outcome, series: Floats, baseline: LogBaseline, stratum: Indices
+) -> Outcome:
     """The outcome with each interval's event at a time imputed from its row's own hazard."""
     baseline_masses = grid.masses(baseline.by_stratum.swapaxes(0, 1))
 

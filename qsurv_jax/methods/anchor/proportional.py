@@ -98,7 +98,9 @@ def fit_proportional(
 
     def fit(terms: Terms) -> CoxFit:
         penalty = EmpiricalBayes(terms, variance_scale)
-        return fit_cox(terms(x), outcome, causes=causes, penalty=penalty, ties="mean-efron", offset=offset, strata=strata)
+        return fit_cox(
+            terms(x), outcome, causes=causes, penalty=penalty, ties="mean-efron", offset=offset, strata=strata
+        )
 
     terms = Terms.fit(covariates, x, outcome.weight, splines=earlier is None, blocks=blocks)
     cox = fit(terms)

@@ -61,7 +61,9 @@ class BinnedLikelihood(NamedTuple):
     exit_bin: Indices
 
     @classmethod
-    def of(cls, grid: TimeGrid, outcome: Outcome, cause: int, log_baselines: Floats, strata: Sequence[Indices]) -> Self:
+    def of(
+        cls, grid: TimeGrid, outcome: Outcome, cause: int, log_baselines: Floats, strata: Sequence[Indices]
+    ) -> Self:
         """The likelihood of a cause, counted from 1, given exact times.
 
         Args:
