@@ -58,6 +58,7 @@ nav:
   - How-to:
       - clinical-data.md
       - extensions.md
+      - sites.md
       - evaluating.md
       - intervals.md
       - interpreting.md

@@ -54,6 +54,7 @@ from qsurv_jax.cli.flags import (
     with_flags,
     without,
 )
+from qsurv_jax.cli.recalibrate import recalibrate
 from qsurv_jax.cli.report import report
 from qsurv_jax.cli.workspace import Workspace, check_table_out, image_columns, model_image_columns
 
@@ -389,5 +390,5 @@ def simulate(
 
 COMMANDS = {
     command.__name__: command
-    for command in (report, fit, predict, evaluate, compare, effect, tune, preview, simulate)
+    for command in (report, fit, predict, evaluate, recalibrate, compare, effect, tune, preview, simulate)
 }
