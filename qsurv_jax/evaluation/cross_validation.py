@@ -18,6 +18,7 @@ from qsurv_jax._base.arrays import Mask
 from qsurv_jax._base.diagnostics import collect
 from qsurv_jax._base.errors import CohortWarning, DataWarning, InputError, TrainingWarning
 from qsurv_jax.core.weights import expand_counts
+from qsurv_jax.evaluation.centres import Centres
 from qsurv_jax.evaluation.sample import check_one_event_each
 from qsurv_jax.io.encoding.cohort import Cohort, as_frame
 from qsurv_jax.io.encoding.outcomes import OutcomeColumns
@@ -167,6 +168,12 @@ def stratified_folds(cohort: Cohort, count: int, seed: int) -> list[Split]:
 def given_folds(frame: pd.DataFrame, fold: NDArray[np.generic]) -> list[Split]:
     """A split for each distinct value of `fold`, in sorted order, that holds out the rows which have it."""
     return [Split(frame[fold != value], frame[fold == value]) for value in np.unique(fold)]
+
+
+def centre_folds(cohort: Cohort, centres: Centres) -> list[Split]:
+    """Splits that leave each centre or period out in turn. Those too small to score are never left out."""
+    frame = cohort.frames[0]
+    return [Split(frame[centres.fold != fold], frame[centres.fold == fold]) for fold in range(centres.fits)]
 
 
 def holdout(cohort: Cohort, share: float, seed: int) -> list[Split]:

@@ -153,6 +153,37 @@ def concordance(
     return index if limits.ndim else float(index)
 
 
+def pairs_by_row(
+    outcome: Outcome,
+    predicted: Predicted,
+    times: ArrayLike | None,
+    censoring: StepCurve,
+    *,
+    horizon: float = np.inf,
+    cause: int | None = None,
+) -> Floats:
+    """The weight of the concordant pairs that each row is in, and of all its pairs, as (2, rows).
+
+    The pairs are those of `concordance` with `censored_ties` and no cap, up to and at `horizon`. The ratio
+    of the two sums is that index, and each row's part in them gives its influence on it.
+    """
+    cases = _in_time_order(outcome, has_cause(outcome, cause) & (outcome.time <= horizon))
+    case_times = outcome.time[cases]
+    concordant, comparable = np.zeros((2, len(outcome)))
+    groups = _control_groups(outcome, case_times, censoring, cause, np.inf, censored_ties=True)
+    for rows, controls, _, censoring_weight in groups:
+        weight = censoring_weight * outcome.weight[cases]
+        weight_before = np.append(0, np.cumsum(weight))
+        comparable[cases] += weight * controls.weight_paired(len(cases))
+        comparable[rows] += controls.weight * (weight_before[controls.stop] - weight_before[controls.first])
+        for run, risk in _risks_by_case(predicted, times, case_times, len(outcome), cause):
+            case_risk = risk[cases[run]]
+            concordant[cases[run]] += weight[run] * controls.weight_below(case_risk, run.start, risk[rows])
+            above = controls.cases_above(case_risk, weight[run], run.start, risk[rows])
+            concordant[rows] += controls.weight * above
+    return np.array([concordant, comparable])
+
+
 def auc(
     outcome: Outcome,
     predicted: Predicted,
@@ -365,6 +396,21 @@ class _Controls(NamedTuple):
                 part = slice(start, start + size)
                 below[part] += rest.weight_below(case_risk[part], offset + start, rest_risk)
         return below
+
+    def cases_above(self, case_risk: Floats, case_weight: Floats, offset: int, risk: Floats) -> Floats:
+        """For each row, the weight of its paired cases, of those from `offset`, that have a higher risk."""
+        numbers = offset + np.arange(len(case_risk))
+
+        def among_cases_before(stop: Indices) -> Floats:
+            # With the rows in order of `stop`, each case is paired with a run of them: the roles are swapped.
+            order = np.argsort(stop)
+            first = np.searchsorted(stop[order], numbers, "right")
+            cases = _Controls(case_weight, first, np.full(len(first), len(stop)))
+            above = np.empty(len(stop))
+            above[order] = cases.weight_below(-risk[order], 0, -case_risk)
+            return above
+
+        return among_cases_before(self.stop) - among_cases_before(self.first)
 
 
 def _weight_below(case_risk: Floats, risk: Floats, weight: Floats) -> Floats:

@@ -203,6 +203,27 @@ class LifeTable:
         log_remaining = np.append(np.logaddexp.accumulate(log_increments[::-1])[::-1], -np.inf)
         return np.exp(log_remaining - log_survival)[np.searchsorted(self.times, given, "right")]
 
+    def risk_influence(self, rows: Mask, horizon: float) -> Floats:
+        """Each included row's influence on the weighted mean of the rows' `risk` from their own entry.
+
+        It is the row's weight times the derivative in that weight, with the entries held fixed. With no
+        weights, entry or competing cause, the squares add up to Greenwood's variance.
+        """
+        log_survival = self.log_survival()[:-1]
+        entering = np.bincount(self.entry, self.weight, len(self.times)) / self.weight.sum()
+        with np.errstate(divide="ignore"):
+            event_free = np.exp(log_survival + np.logaddexp.accumulate(np.log(entering) - log_survival))
+        # An event of `rows` adds to the risk, and any event takes away the risk that was still to come.
+        of_own_event = _fraction(event_free * (self.times <= horizon), self.at_risk)
+        of_any_event = of_own_event * self.risk(rows, self.times, horizon)
+        failed = self.outcome.event > 0
+        observed = of_own_event[self.exit] * rows[self.included]
+        observed -= of_any_event[self.exit] * failed[self.included]
+        expected = np.append(
+            0, np.cumsum(of_own_event * self.hazard(rows) - of_any_event * self.hazard(failed))
+        )
+        return self.weight * (observed - expected[self.exit + 1] + expected[self.entry])
+
 
 def log_product_limit(hazard: Floats) -> Floats:
     """The log of the running product of 1 - `hazard`: before each time, and lastly after all of them."""
