@@ -26,7 +26,7 @@ from qsurv_jax.core.outcome import Outcome, has_cause, starts
 from qsurv_jax.core.weights import variance_of_sum
 from qsurv_jax.evaluation.estimators import UNCENSORED
 from qsurv_jax.evaluation.first_values import rows_to_score
-from qsurv_jax.evaluation.horizons import MIN_CASES, RiskSets
+from qsurv_jax.evaluation.horizons import MIN_CASES, span_of_fit
 from qsurv_jax.evaluation.predictions import Predictions, thinned
 from qsurv_jax.evaluation.sample import Sample
 from qsurv_jax.evaluation.scores import Request, Scores, score
@@ -83,7 +83,7 @@ def score_centre(
         return [from_bootstrap(scores, index, resampling.resamples) for index in range(sample.kind.causes)]
 
     predictions = Predictions([model], sample)
-    origin = min(RiskSets.of_fit(model).span().start, horizon / 2)
+    origin = min(span_of_fit(model).start, horizon / 2)
     risks = predictions.risks(horizon)
     by_cause = []
     for index in range(sample.kind.causes):

@@ -22,6 +22,9 @@ from qsurv_jax.io.tables import cells
 
 KEYWORD = "`folds_by=` / `--folds-by`"
 MISSING = -1
+"""The centre of a row that names none."""
+NEVER = -1
+"""The fold of a row that is never held out."""
 MIN_SUBJECTS = 10
 MAX_FITS = 30
 """With more centres than this, each fit leaves out several."""
@@ -57,7 +60,8 @@ class Centres:
         column: The column that names them.
         noun: `centre` or `period`.
         unscored: The labels of those that are too small.
-        fold: For each of the table's rows, the split that holds it out; `MISSING` if none does.
+        fold: For each of the table's rows, the split that holds it out; `NEVER` if none does.
+        lack_baselines: Whether some centre has a stratum for which the other rows give no baseline hazard.
         notes: Sentences on any rows that are never held out, or that were moved.
     """
 
@@ -66,6 +70,7 @@ class Centres:
     scored: list[Centre]
     unscored: list[str]
     fold: Indices
+    lack_baselines: bool
     notes: list[str]
 
     @classmethod
@@ -88,13 +93,13 @@ class Centres:
                 f"{column!r}, {'one is' if len(chosen) else 'none is'}.",
                 "Merge small ones, or cross-validate without it.",
             )
-        fold_of = np.full(len(labels) + 1, MISSING)  # The last is for rows with no centre.
+        fold_of = np.full(len(labels) + 1, NEVER)  # The last is for rows with no centre.
         by_size = chosen[np.argsort(-subjects[chosen], kind="stable")]
         fold_of[chosen if len(chosen) <= MAX_FITS else by_size] = np.arange(len(chosen)) % MAX_FITS
         scored = [
             Centre(labels[at], frame[centre == at], int(fold_of[at]), large_enough[at]) for at in chosen
         ]
-        unscored = [labels[at] for at in np.flatnonzero((subjects > 0) & (fold_of[:-1] == MISSING))]
+        unscored = [labels[at] for at in np.flatnonzero((subjects > 0) & (fold_of[:-1] == NEVER))]
 
         notes = []
         if unscored:
@@ -112,7 +117,8 @@ class Centres:
                 f"{len(np.unique(first_rows[centre != own])):,} subject(s) have rows in more than one "
                 f"{noun}. All their rows go with the {noun} of their first."
             )
-        centres = cls(column, noun, scored, unscored, fold_of[centre], notes)
+        fold = fold_of[centre]
+        centres = cls(column, noun, scored, unscored, fold, _has_lone_stratum(cohort, fold), notes)
         centres._check_training(cohort)
         for note in notes:
             Diagnostic("rows-not-left-out", note, category=MetricWarning).warn()
@@ -129,18 +135,6 @@ class Centres:
         if self.fits < len(self.scored):
             return f"The {centres} are dealt into {self.fits} groups, and each group is left out in turn."
         return f"Each of {centres} is left out in turn."
-
-    def with_unseen_strata(self, cohort: Cohort) -> list[str]:
-        """The labels of the centres that have a stratum for which the other rows give no baseline."""
-        strata = cohort.strata()
-        if strata is None:
-            return []
-        codes = strata.codes(cohort.frames[0])
-        return [
-            centre.label
-            for centre in self.scored
-            if not np.isin(strata.codes(centre.rows), codes[self.fold != centre.fold]).all()
-        ]
 
     def _check_training(self, cohort: Cohort) -> None:
         """Refuse a split whose training rows lack a kind of event, or have only one cluster for a frailty."""
@@ -174,6 +168,15 @@ def without_covariate(keywords: Mapping[str, Any], column: Hashable) -> dict[str
         each for each in as_list(keywords.get("categorical", ())) if cells.fold(each) != cells.fold(name)
     ]
     return {**keywords, "exclude": [*excluded, name], "categorical": categorical}
+
+
+def _has_lone_stratum(cohort: Cohort, fold: Indices) -> bool:
+    """Whether some split holds out every row of a stratum."""
+    strata = cohort.strata()
+    if strata is None:
+        return False
+    by_stratum = pd.Series(fold).groupby(strata.codes(cohort.frames[0]))
+    return bool(((by_stratum.nunique() == 1) & (by_stratum.max() != NEVER)).any())
 
 
 def _is_index_level(frame: pd.DataFrame, column: Hashable) -> bool:

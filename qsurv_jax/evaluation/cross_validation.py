@@ -14,17 +14,17 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from qsurv_jax._base.arrays import Mask
-from qsurv_jax._base.diagnostics import collect
-from qsurv_jax._base.errors import CohortWarning, DataWarning, InputError, TrainingWarning
+from qsurv_jax._base.arrays import Indices, Mask
+from qsurv_jax._base.diagnostics import Diagnostic, collect
+from qsurv_jax._base.errors import CohortWarning, DataWarning, InputError, MetricWarning, TrainingWarning
 from qsurv_jax.core.weights import expand_counts
-from qsurv_jax.evaluation.centres import Centres
+from qsurv_jax.evaluation.centres import KEYWORD, NEVER, Centres, without_covariate
 from qsurv_jax.evaluation.sample import check_one_event_each
 from qsurv_jax.io.encoding.cohort import Cohort, as_frame
 from qsurv_jax.io.encoding.outcomes import OutcomeColumns
 from qsurv_jax.io.encoding.selection import chosen_rows
 from qsurv_jax.io.inputs.choice import for_cohort
-from qsurv_jax.io.tables.cells import find_columns
+from qsurv_jax.io.tables.cells import find_columns, fold as folded
 from qsurv_jax.models.continuing import continued_call
 from qsurv_jax.models.fit import fit_many
 from qsurv_jax.models.keywords import checked
@@ -149,11 +149,13 @@ def stratified_folds(cohort: Cohort, count: int, seed: int) -> list[Split]:
     if cohort.inputs is not None or not cohort.is_frequency_table(cohort.covariates()):
         fold = assign_folds(outcome, count, seed=seed)
         _check_folds(cohort.columns, outcome.event, fold, count)
-        return given_folds(frame, fold)
+        fold = _with_lone_strata_kept(cohort, np.arange(len(frame)), fold)
+        return [Split(frame[fold != number], frame[fold == number]) for number in range(count)]
 
     source, subjects = expand_counts(outcome, MAX_EXPANDED_ROWS)
     fold = assign_folds(subjects, count, seed=seed)
     _check_folds(cohort.columns, subjects.event, fold, count)
+    fold = _with_lone_strata_kept(cohort, source, fold)
     [weight_column] = find_columns(frame, [cohort.columns.weight])
 
     def rows_of(chosen: Mask) -> pd.DataFrame:
@@ -183,6 +185,7 @@ def holdout(cohort: Cohort, share: float, seed: int) -> list[Split]:
     # Subjects are assigned to the folds in turn, so evenly spaced folds are a stratified sample.
     fold = assign_folds(outcome, 1000, seed=seed)
     held_out = np.ceil((fold + 1) * share - 1e-9) > np.ceil(fold * share - 1e-9)
+    held_out = _with_lone_strata_kept(cohort, np.arange(len(frame)), np.where(held_out, 0, NEVER)) == 0
     if not (outcome.event[held_out].any() and outcome.event[~held_out].any()):
         raise InputError("There are too few events to both fit and test. Use `qsurv fit`, or more rows.")
     return [Split(frame[~held_out], frame[held_out])]
@@ -191,6 +194,29 @@ def holdout(cohort: Cohort, share: float, seed: int) -> list[Split]:
 def validation_rows(cohort: Cohort) -> list[Split]:
     """One split, which holds out the rows that the user gave as `validation`; none if there are none."""
     return [Split(cohort.frames[0], test) for test in cohort.frames[1:]]
+
+
+def _with_lone_strata_kept(cohort: Cohort, source: Indices, fold: Indices) -> Indices:
+    """The folds of the table's rows `source`, with `NEVER` for a stratum that lies wholly in one fold.
+
+    The fit without that fold would have no baseline hazard for it.
+    """
+    strata = cohort.strata()
+    if strata is None:
+        return fold
+    stratum = strata.codes(cohort.frames[0])[source]
+    is_lone = (pd.Series(fold).groupby(stratum).transform("nunique").to_numpy() == 1) & (fold != NEVER)
+    subject = cohort.outcome.subject[source]
+    kept = np.isin(subject, subject[is_lone])
+    if set(fold[~kept]) < set(fold):
+        raise InputError("The strata are too small to validate: a fit needs other rows of each held-out one.")
+    if kept.any():
+        finding = (
+            f"{len(np.unique(stratum[is_lone])):,} of the strata are too small to be split, so their "
+            f"{len(np.unique(source[kept])):,} row(s) are in every fit's training rows and are not scored."
+        )
+        Diagnostic("rows-not-left-out", finding, category=MetricWarning).warn()
+    return np.where(kept, NEVER, fold)
 
 
 def _check_folds(
@@ -220,18 +246,29 @@ class ValidationPlan:
         keywords: Those of `fit`.
         splits: One for each fit that is judged.
         refit: Whether the final model is a further fit, on all rows.
+        centres: The centres or periods that are left out in turn, if any are.
+        centre_splits: The splits that do so, if `splits` cannot: a centre that is a stratum has no curves
+            when it is left out.
     """
 
     keywords: Mapping[str, Any]
     cohort: Cohort
     splits: list[Split]
     refit: bool
+    centres: Centres | None = None
+    centre_splits: Sequence[Split] = ()
 
     @classmethod
-    def of(cls, keywords: Mapping[str, Any], folds: int | None, test_share: float | None) -> Self:
+    def of(
+        cls, keywords: Mapping[str, Any], folds: int | None, test_share: float | None, folds_by: Hashable = None
+    ) -> Self:
         """The plan for a call of `fit`. By default it cross-validates, unless one fold is test enough."""
         if folds is not None and test_share is not None:
             raise InputError("Give `folds=` / `--folds` or `test_share=` / `--test-share`, not both.")
+        if folds_by is not None:
+            if folds is not None or test_share is not None:
+                raise InputError(f"{KEYWORD} makes its own folds. Leave out `folds` and `test_share`.")
+            keywords = without_covariate(keywords, folds_by)
         if test_share is not None and not 0 < test_share < 1:
             raise InputError(f"`test_share=` / `--test-share` must be between 0 and 1; got {test_share:g}.")
         call = checked(keywords)
@@ -241,6 +278,14 @@ class ValidationPlan:
         cohort = Cohort.from_keywords(for_cohort(call))
         check_one_event_each(cohort.outcome, cohort.columns)
         seed = call.get("seed", 0)
+        if folds_by is not None:
+            if folded(folds_by) in map(folded, cohort.covariates()):
+                raise InputError(f"The earlier model has {folds_by!r} as a covariate, so it cannot be {KEYWORD}.")
+            centres = Centres.of(cohort, folds_by)
+            splits = centre_folds(cohort, centres)
+            if centres.lack_baselines:
+                return cls(call, cohort, stratified_folds(cohort, DEFAULT_FOLDS, seed), True, centres, splits)
+            return cls(call, cohort, splits, refit=True, centres=centres)
         if test_share is not None:
             return cls(call, cohort, holdout(cohort, test_share, seed), refit=False)
         if folds is not None:
@@ -252,8 +297,11 @@ class ValidationPlan:
 
     def summary(self) -> str:
         """What will be fitted, in a sentence or two."""
+        if self.centres is not None and not self.centre_splits:
+            return f"Fitting a model on all rows. {self.centres.describe()}"
         if len(self.splits) > 1:
-            return f"Fitting a model on all rows, and cross-validating with {len(self.splits)} folds."
+            summary = f"Fitting a model on all rows, and cross-validating with {len(self.splits)} folds."
+            return summary if self.centres is None else f"{summary} {self.centres.describe()}"
         test = self.splits[0].test
         events = np.count_nonzero(self.cohort.columns.read(test).event)
         summary = f"Holding out {len(test):,} rows with {events:,} events as a test."
@@ -270,10 +318,18 @@ class ValidationPlan:
         if not self.refit:
             model = self._with_notes(model)
             return model, [Fold(model, *self.splits[0])]
+        return model, self._fit_on(self.splits, "fold-{fold}", progress=progress)
+
+    def fit_by_centre(self, folds: list[Fold], *, progress: bool) -> list[Fold]:
+        """The folds that leave out each of the `centres`: those of `fit`, unless there are `centre_splits`."""
+        if not self.centre_splits:
+            return folds
+        return self._fit_on(self.centre_splits, "centre-{fold}", progress=progress)
+
+    def _fit_on(self, splits: Sequence[Split], folder: str, *, progress: bool) -> list[Fold]:
         keywords = {**self.keywords, **self.cohort.table_keywords(), "intervals": False}
         with collect(DataWarning):  # The final fit has given those that are true of the table.
-            folds = fit_on_folds({"model": Candidate(keywords, self.splits)}, progress=progress)
-        return model, folds["model"]
+            return fit_on_folds({"model": Candidate(keywords, splits, folder)}, progress=progress)["model"]
 
     def _with_notes(self, model: Model) -> Model:
         """The model, with a summary that says how the table's rows were chosen before the split."""
