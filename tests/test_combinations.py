@@ -37,6 +37,7 @@ class Design:
     input: str
     method: str
     change: str
+    groups: str | None = None
 
     @classmethod
     def draw(cls, seed):
@@ -65,11 +66,14 @@ class Design:
         )
         design = replace(design, change=pick(*changes))
         declared = pick(None, None, "vector", "bag")
-        return replace(design, input=declared) if declared and method != "kaplan-meier" else design
+        design = replace(design, input=declared) if declared and method != "kaplan-meier" else design
+        groups = pick(None, None, "strata", "frailty")
+        takes_groups = method in ("qsurv", "cox", "penalised-cox") and design.kind != "visits"
+        return replace(design, groups=groups) if takes_groups else design
 
     def __str__(self):
         parts = [str(self.seed), self.method, self.kind, self.entry and "entry", self.weights, self.rounding]
-        parts += [self.causes > 1 and "causes", self.input, self.change]
+        parts += [self.causes > 1 and "causes", self.input, self.groups, self.change]
         return "-".join(str(part) for part in parts if part)
 
     @property
@@ -89,6 +93,8 @@ class Design:
             keywords["entry"] = "entry"
         if self.has_spells:
             keywords["subject"] = "subject"
+        if self.groups:  # The arm's effect is then in the baselines. The sites have none.
+            keywords[self.groups] = "arm" if self.groups == "strata" else "site"
         if self.weights:
             keywords |= {"weight": "weight", "weighting": self.weights}
         if self.causes > 1:
@@ -126,6 +132,7 @@ def draw_subjects(design, random, count):
     """A population, with each subject's first event before any censoring."""
     subjects = pd.DataFrame({"subject": np.arange(count), "age": random.normal(60, 10, count)})
     subjects = subjects.assign(arm=random.choice(["a", "b"], count), marker=random.normal(size=count))
+    subjects["site"] = subjects.subject % 30
     latent = (random.exponential(size=(count, design.causes)) / rates(design, subjects)) ** (1 / SHAPE)
     return subjects.assign(failure=latent.min(axis=1), cause=latent.argmin(axis=1) + 1)
 

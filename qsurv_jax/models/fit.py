@@ -156,7 +156,9 @@ def _encode(call: FitCall, progress: bool) -> tuple[Request, Table]:
         earlier = Earlier(model.fitted, model.settings, model.half_samples, same_causes)
     keywords = {name: value for name, value in call.items() if name not in ("frame", "validation")}
     request = Request(call.get("seed", 0), dataset, keywords, code, weights, rules, earlier, unused)
-    return request, Table(replace(schema, fingerprints=hashes), follow_up, code, schema.clusters and cohort)
+    return request, Table(
+        replace(schema, fingerprints=hashes), follow_up, code, cohort if schema.clusters else None
+    )
 
 
 def _check_groups(schema: Schema, *, is_continued: bool) -> None:

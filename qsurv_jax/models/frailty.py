@@ -15,7 +15,6 @@ References:
 """
 
 from collections.abc import Iterator
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -102,7 +101,10 @@ def _fit_cause(
     clusters: Indices, weight: Floats, events: Floats, at_entry: Floats, at_exit: Floats, is_terminal: bool
 ) -> tuple[float, Floats]:
     """One cause's variance and effects, given each row's marginal cumulative hazard at its entry and exit."""
-    by_cluster = partial(np.bincount, clusters)
+
+    def by_cluster(values: Floats) -> Floats:
+        return np.asarray(np.bincount(clusters, values), float)
+
     observed = by_cluster(events)
 
     def expected(variance: float) -> Floats:

@@ -128,8 +128,8 @@ class InputSet(InputColumn):
     def branch(self) -> Branches | None:
         if self.own_backbone or not self.streamed:
             return None
-        parts = [self.parts[index] for index in self.streamed]
-        return Branches(tuple(str(part.column) for part in parts), tuple(part.branch for part in parts))
+        branches = {str(part.column): part.branch for part in self.parts if part.branch is not None}
+        return Branches(tuple(branches), tuple(branches.values()))
 
     @property
     def feature_names(self) -> list[str]:

@@ -74,7 +74,7 @@ def check_input_keywords(keywords: InputKeywords, *, continued: bool) -> None:
         )
 
 
-def reader_of(keywords: InputKeywords) -> Reader | None:
+def reader_of(keywords: Mapping[str, Any]) -> Reader | None:
     """The user's reader, under either of its names; None if there is none."""
     reader = keywords.get("reader")
     return keywords.get("image_reader") if reader is None else reader

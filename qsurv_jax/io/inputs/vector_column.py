@@ -79,7 +79,8 @@ class VectorColumn(InputColumn):
     def for_training(self, frames: Sequence[pd.DataFrame], *, progress: bool) -> tuple[Self, Cells]:
         keys = [self.keys(frame) for frame in frames]
         return replace(
-            self, scaling=self.scaling or FeatureScaling.fit(np.stack(keys[0]), transforms=self.transforms)
+            self,
+            scaling=self.scaling or FeatureScaling.fit(np.stack(list(keys[0])), transforms=self.transforms),
         ), np.concatenate(keys)
 
     def names(self, keys: Cells) -> list[str]:
@@ -87,7 +88,7 @@ class VectorColumn(InputColumn):
 
     def features(self, keys: Cells) -> Features:
         assert self.scaling is not None
-        return self.scaling(np.stack(keys))
+        return self.scaling(np.stack(list(keys)))
 
     def read(self, key: Floats) -> Features:
         return self.features(as_keys([key]))[0]
