@@ -7,7 +7,7 @@ from functools import partial
 from pathlib import Path
 
 import qsurv_jax as qs
-from experiments.bench import answers, fits, release, steps
+from experiments.bench import answers, cells, fits, release, steps
 from experiments.bench.record import measure, number, write_tables
 from experiments.bench.setting import Bench
 from experiments.peers.timing import versions
@@ -20,6 +20,7 @@ PARTS = {
     "process": fits.process,
     "baselines": fits.baselines,
     "sweep": fits.sweep,
+    "cell": cells.cell,
     "soden": fits.soden,
     "cohort": fits.cohort,
     "curves": answers.curves,

@@ -3,6 +3,7 @@
 import os
 from collections.abc import Iterable, Mapping, Sequence
 from contextlib import ExitStack
+from dataclasses import replace
 from itertools import product
 from numbers import Integral
 from pathlib import Path
@@ -15,7 +16,7 @@ from numpy.typing import ArrayLike
 
 from qsurv_jax._base.diagnostics import Diagnostic
 from qsurv_jax._base.errors import InputError, TrainingWarning, first_few, whole_number
-from qsurv_jax.benchmarking.cells import Cell, Store, check_writable
+from qsurv_jax.benchmarking.cells import DEFAULT_MODEL, Cell, Store, check_writable, defaults_digest
 from qsurv_jax.benchmarking.entries import DATA_KEYWORDS, TUNING_KEYWORDS, Entry, read_entries
 from qsurv_jax.benchmarking.identity import identity
 from qsurv_jax.benchmarking.results import CELL, NOT_SCORES, PLACE, BenchmarkResult, Design
@@ -25,8 +26,10 @@ from qsurv_jax.benchmarking.tasks import Benchmark, OwnScore, Scoring, Task
 from qsurv_jax.benchmarking.truth import ERRORS
 from qsurv_jax.evaluation.horizons import labelled_horizons
 from qsurv_jax.evaluation.metric_table import METRICS, ProtocolName
+from qsurv_jax.evaluation.sample import CensoringName
 from qsurv_jax.evaluation.scores import Request
 from qsurv_jax.models.keywords import KEYWORDS
+from qsurv_jax.training.unused import warn_of_no_network
 
 Sources = Mapping[str, Table | Simulated]
 
@@ -41,6 +44,8 @@ def benchmark(
     scores: Mapping[str, OwnScore] | None = None,
     horizons: ArrayLike | None = None,
     protocol: ProtocolName = "default",
+    censoring: CensoringName = "kaplan-meier",
+    along_path: bool = False,
     shard: str | tuple[int, int] | None = None,
     progress: bool = True,
     **keywords: Any,
@@ -67,6 +72,7 @@ def benchmark(
         scores: Your own, by name. Each is a function of the fitted model, the training rows and the test
             rows. It gives a number for `scores`, or one for each test row for `predictions`.
         horizons, protocol: As for `evaluate`, but by default only the `full` horizon is scored.
+        censoring, along_path: As for `evaluate`. All entries have the same censoring weights.
         shard: `(i, n)` computes only part i of n, from 0. Give all n jobs the same `out`.
         progress: Whether to show progress, on standard error.
         keywords: Those of `fit`. Any that say how a table is read are for all your own tables, and the
@@ -85,7 +91,10 @@ def benchmark(
     of_tables = {name: keywords.pop(name) for name in DATA_KEYWORDS if name in keywords}
     labelled = read_entries(entries, keywords)
     seeds = _checked_seeds(seeds)
-    scoring = Scoring(Request(horizons, protocol, only_full=True), _checked_scores(scores))
+    if not any(entry.is_network for entry in labelled.values()):
+        warn_of_no_network(keywords, "no entry has a network")
+    request = Request(horizons, protocol, censoring=censoring, along_path=along_path, only_full=True)
+    scoring = Scoring(request, _checked_scores(scores))
     part = Shard.of(shard)
     if out is None and (part.total > 1 or jax.process_count() > 1):
         raise InputError("Shards and hosts meet in a folder. Give them all the same `out=` / `--out`.")
@@ -136,8 +145,13 @@ def _plan(entries: Mapping[str, Entry], sources: Sources, seeds: list[int], scor
     """A task for each entry on each split, with a cell that holds all that its result depends on."""
     request = scoring.request
     horizons = None if request.horizons is None else list(labelled_horizons(request.horizons))
-    scored = identity([horizons, request.protocol, sorted(scoring.own.items())])
-    identities = {label: entry.identity() | {"scoring": scored} for label, entry in entries.items()}
+    scored = identity([replace(request, horizons=horizons), sorted(scoring.own.items())])
+    presets = {entry.preset for entry in entries.values()}
+    defaults = {preset: defaults_digest(preset) if preset else DEFAULT_MODEL for preset in presets}
+    identities = {
+        label: {"entry": entry.identity(), "defaults": defaults[entry.preset], "scoring": scored}
+        for label, entry in entries.items()
+    }
     tasks = []
     for (name, source), (label, entry) in product(sources.items(), entries.items()):
         try:
@@ -146,9 +160,7 @@ def _plan(entries: Mapping[str, Entry], sources: Sources, seeds: list[int], scor
         except InputError as error:
             raise InputError(f"Entry {label!r} on {name!r}: {error.finding}", error.advice) from error
         for seed, fold in product(seeds, source.folds):
-            settings = identities[label] | {
-                "fold": f"{fold.fold}" + f" of repeat {fold.repeat}" * (fold.repeat > 0)
-            }
+            settings = identities[label] | {"fold": str(fold)}
             tasks.append(Task(Cell(name, label, seed, settings, data), entry, source, fold))
     return tasks
 

@@ -9,7 +9,6 @@ import pandas as pd
 
 from qsurv_jax._base.diagnostics import Diagnostic
 from qsurv_jax._base.errors import InputError, check_choice, first_few
-from qsurv_jax.benchmarking.cells import defaults_digest
 from qsurv_jax.benchmarking.estimators import cloned, fit_estimator, is_estimator
 from qsurv_jax.benchmarking.identity import identity
 from qsurv_jax.benchmarking.sources import SOME_BACKBONE, Keywords, Rows, comparable, listed
@@ -83,7 +82,7 @@ class Entry:
             entry = cls(keywords | {"method": "kaplan-meier" if method in KAPLAN_MEIER_ALIASES else method})
         if entry.is_network:
             entry = cls({**shared, **entry.keywords})
-            check_choice("preset", entry.keywords.get("preset", "default"), PRESETS)
+            check_choice("preset", entry.preset, PRESETS)
             return entry
         for name in sorted(keywords.keys() - {"method", *DATA_KEYWORDS}):
             raise InputError(f"`{name}` is for networks, and this entry has none.")
@@ -93,12 +92,14 @@ class Entry:
     def is_network(self) -> bool:
         return self.estimator is None and self.keywords.get("method") not in REFERENCES
 
-    def identity(self) -> dict[str, str]:
-        """The digests of its keywords and code, and of the defaults that it may rely on."""
-        own = {"entry": identity([comparable(self.keywords), self.estimator])}
-        if self.estimator is not None:
-            return own
-        return own | {"defaults": defaults_digest(self.keywords.get("preset", "default"))}
+    @property
+    def preset(self) -> str | None:
+        """The preset whose settings it relies on, if it has a network."""
+        return self.keywords.get("preset", "default") if self.is_network else None
+
+    def identity(self) -> str:
+        """A digest of its keywords and code."""
+        return identity([comparable(self.keywords), self.estimator])
 
     def fit(self, calls: Sequence[Keywords], rows: Sequence[Rows], *, progress: bool) -> list[Trained]:
         """Fit it on each of the `rows`, with that call's keywords. Networks train side by side."""

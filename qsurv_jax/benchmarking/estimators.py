@@ -1,7 +1,7 @@
 """Other libraries' estimators, such as scikit-survival's, made to answer as this library's models do."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from inspect import signature
 from typing import Any, ClassVar
 
@@ -10,7 +10,6 @@ import pandas as pd
 
 from qsurv_jax._base.arrays import Floats
 from qsurv_jax._base.errors import InputError
-from qsurv_jax.benchmarking.identity import identity
 from qsurv_jax.core.outcome import Outcome
 from qsurv_jax.core.piecewise import PiecewiseHazard
 from qsurv_jax.io.encoding.cohort import Cohort
@@ -24,8 +23,6 @@ from qsurv_jax.stats.kaplan_meier import EMPTIED
 
 ROUNDING = 1e-6
 """A survival curve may rise, or leave [0, 1], by this much."""
-MAX_HELD_VALUES = 2**24
-"""Scoring asks about the same rows several times, so this many predicted values are kept."""
 
 
 def is_estimator(value: object) -> bool:
@@ -54,7 +51,6 @@ class FittedEstimator(Predictor):
 
     estimators: Sequence[Any]
     _input_features: ScaledFeatures | None
-    _held: dict[str, tuple[int, PiecewiseHazard]] = field(default_factory=dict)
 
     def encode(self, frame: pd.DataFrame) -> Floats:
         """The matrix that the estimators read for these rows."""
@@ -62,16 +58,9 @@ class FittedEstimator(Predictor):
 
     def piecewise(self, frame: pd.DataFrame) -> Iterator[PiecewiseHazard]:
         x = self.encode(frame)
-        for start in range(0, len(x), ROWS_PER_BLOCK):
-            block = x[start : start + ROWS_PER_BLOCK]
-            key = identity(block)
-            size, hazard = self._held.get(key) or self._predict(block)
-            if size + sum(held for held, _ in self._held.values()) <= MAX_HELD_VALUES:
-                self._held[key] = (size, hazard)
-            yield hazard
+        return (self._hazard(x[start : start + ROWS_PER_BLOCK]) for start in range(0, len(x), ROWS_PER_BLOCK))
 
-    def _predict(self, x: Floats) -> tuple[int, PiecewiseHazard]:
-        """The number of values in the rows' hazard, and that hazard."""
+    def _hazard(self, x: Floats) -> PiecewiseHazard:
         event_times = np.unique(self.outcome.time[self.outcome.event > 0])
         curves = [_survival_steps(estimator, x, event_times) for estimator in self.estimators]
         times = np.unique(np.concatenate([own for own, _ in curves]))
@@ -79,7 +68,7 @@ class FittedEstimator(Predictor):
         for cause, (own, survival) in enumerate(curves):
             cumulative = -np.log(np.minimum.accumulate(survival.clip(EMPTIED, 1), axis=1))
             jumps[np.searchsorted(times, own), cause] = np.diff(cumulative, axis=1, prepend=0).T
-        return jumps.size, PiecewiseHazard(np.append(0, times / self.max_time), jumps, steps=True)
+        return PiecewiseHazard(np.append(0, times / self.max_time), jumps, steps=True)
 
 
 def fit_estimator(

@@ -12,6 +12,7 @@ import os
 import sys
 from collections.abc import Iterator, Mapping, Set
 from contextlib import suppress
+from dataclasses import fields, is_dataclass
 from functools import cache, cached_property, partial
 from itertools import pairwise
 from pathlib import Path
@@ -115,6 +116,8 @@ def _parts_of_code(value: Any) -> list[object]:
         return [type(value), value.__wrapped__]
     if isinstance(value, classmethod):
         return [value.__func__]
+    if is_dataclass(value):  # A Linen module also holds a serial number.
+        return [type(value), *(getattr(value, each.name, None) for each in fields(value))]
     with suppress(Exception):  # What a pickle would hold, which leaves out compiled programs and the like.
         reduced = copyreg.dispatch_table.get(type(value), lambda each: each.__reduce_ex__(4))(value)
         if isinstance(reduced, str):
@@ -144,7 +147,9 @@ def _parts_of_function(function: FunctionType) -> list[object]:
             named[name] = cell.cell_contents
     module = function.__globals__.get("__name__", "")
     if is_library_module(module):  # Its closure holds its settings, as with an Optax optimizer.
-        return [function.__qualname__, _release(module), named]
+        # Optax's schedules turn their whole numbers into floats when they are first called.
+        settings = {name: float(each) if type(each) is int else each for name, each in named.items()}
+        return [function.__qualname__, _release(module), settings]
 
     names = sorted({name for each in _nested(code) for name in each.co_names})
     named |= {name: function.__globals__[name] for name in names if name in function.__globals__}

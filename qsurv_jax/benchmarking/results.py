@@ -345,19 +345,21 @@ def _shared_rows(scores: pd.DataFrame) -> pd.DataFrame:
 
 def _gaps(comparison: Comparison) -> str:
     """A sentence on the scores that some entries lack and others have; empty if there are none."""
-    gaps = [
-        f"{entry} lacks {count} of {len(scores)} on {data}"
-        for data, scores in comparison.by_data.items()
-        for entry, count in scores.isna().sum().items()
-        if count
-    ]
+    lacking = pd.DataFrame({data: scores.isna().sum() for data, scores in comparison.by_data.items()})
+    sizes = pd.Series({data: len(scores) for data, scores in comparison.by_data.items()})
+    gaps = []
+    for entry, counts in lacking.iterrows():
+        if counts.equals(sizes):
+            gaps.append(f"{entry} has none")
+        else:
+            gaps += [f"{entry} lacks {n} of {sizes[data]} on {data}" for data, n in counts.items() if n]
     return f"Scores are missing: {first_few(gaps, 8)}." if gaps else ""
 
 
 def _means(comparison: Comparison) -> pd.DataFrame:
     """The means as (entries, data sets). It adds to the comparison's notes."""
     if gaps := _gaps(comparison):
-        comparison.notes.append(f"{gaps} A split that one entry lacks is left out for all.")
+        comparison.notes.append(f"{gaps} Means are over the splits that the entries with scores share.")
     means = {
         data: _shared_rows(scores).mean().reindex(scores.columns)
         for data, scores in comparison.by_data.items()

@@ -49,6 +49,9 @@ class FoldName(NamedTuple):
     repeat: int
     fold: Hashable
 
+    def __str__(self) -> str:
+        return f"{self.fold} of repeat {self.repeat}" if self.repeat else str(self.fold)
+
 
 class Rows(NamedTuple):
     """The rows of one cell. A network stops early by any `validation` rows, and other models fit them too."""
@@ -227,13 +230,19 @@ def listed(keywords: Keywords, allowed: Iterable[str] = KEYWORDS) -> dict[str, A
 
 def read_sources(data: object, folds: Folds, shared: Keywords) -> dict[str, Table | Simulated]:
     """The data sets of `benchmark`, by label. `shared` has the keywords of the user's own tables."""
-    if isinstance(data, Mapping) and "frame" not in data:
+    if isinstance(data, Mapping) and ("frame" not in data or isinstance(data["frame"], Mapping)):
         labelled = [(str(label), item) for label, item in data.items()]
     else:
         items = list(data) if isinstance(data, list | tuple) else [data]
         labelled = [(_label(item, number), item) for number, item in enumerate(items, 1)]
     if not labelled:
         raise InputError("`data` is empty. List names, simulators, tables or files.")
+    if all(is_named(_frame_of(item)) for _, item in labelled):
+        for name in [*shared, *([] if isinstance(folds, Integral) else ["folds"])]:
+            raise InputError(
+                f"Given like this, `{name}` is for tables of your own, and there are none.",
+                'For a named data set, write {"frame": name, keyword: value}.',
+            )
     sources: dict[str, Table | Simulated] = {}
     for label, item in labelled:
         if label in sources:
@@ -254,7 +263,7 @@ def _source(item: object, folds: Folds, shared: Keywords) -> Table | Simulated:
     own = dict(item) if isinstance(item, Mapping) else {"frame": item}
     if "frame" not in own:
         raise InputError("Its keywords lack `frame`: the table, its file or its name.")
-    frame = _name_of_simulator(own.pop("frame"))
+    frame = _frame_of(own.pop("frame"))
     own_folds = own.pop("folds", None)
     count = folds if isinstance(folds, Integral) else DEFAULT_FOLDS
     if isinstance(frame, str) and frame in SIMULATORS:
@@ -275,13 +284,14 @@ def _source(item: object, folds: Folds, shared: Keywords) -> Table | Simulated:
     return Table(as_frame(frame), listed({**shared, **own}), folds if own_folds is None else own_folds)
 
 
-def _name_of_simulator(item: Any) -> Any:
-    """The name of one of `SIMULATORS`; anything else as it is."""
-    return next((name for name, simulator in SIMULATORS.items() if simulator is item), item)
+def _frame_of(item: Any) -> Any:
+    """The table, file or name that an item of `data` gives. One of `SIMULATORS` becomes its name."""
+    frame = item.get("frame") if isinstance(item, Mapping) else item
+    return next((name for name, simulator in SIMULATORS.items() if simulator is frame), frame)
 
 
 def _label(item: object, number: int) -> str:
-    frame = _name_of_simulator(item.get("frame") if isinstance(item, Mapping) else item)
+    frame = _frame_of(item)
     if is_named(frame):
         return str(frame)
     return Path(frame).stem if isinstance(frame, str | os.PathLike) else f"table {number}"

@@ -3,10 +3,10 @@
 import json
 import sys
 import time
-from collections.abc import Callable, Hashable, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
@@ -14,13 +14,18 @@ import pandas as pd
 from qsurv_jax._base.diagnostics import collect
 from qsurv_jax._base.errors import CohortWarning, InputError, RangeWarning
 from qsurv_jax.benchmarking.cells import Cell, Result, Store
-from qsurv_jax.benchmarking.entries import Entry
+from qsurv_jax.benchmarking.entries import TABLE_KEYWORDS, Entry
 from qsurv_jax.benchmarking.sources import FoldName, Rows, Simulated, Source
 from qsurv_jax.benchmarking.truth import error_grid, errors, has_steps
+from qsurv_jax.core.piecewise import PiecewiseHazard
 from qsurv_jax.datasets.simulators import SIMULATORS
 from qsurv_jax.evaluation.scores import Request, evaluate
+from qsurv_jax.io.encoding.cohort import Cohort
 from qsurv_jax.models.predictor import Predictor
 from qsurv_jax.models.reference import follow_up_allowed_for
+from qsurv_jax.models.schema import Schema
+
+MAX_REMEMBERED_ROWS = 4096
 
 OwnScore = Callable[[Predictor, pd.DataFrame, pd.DataFrame], Any]
 """From a fitted model, its training rows and the test rows, to a number or a number for each test row."""
@@ -113,6 +118,27 @@ class Benchmark:
             ]
 
 
+@dataclass(frozen=True, eq=False, repr=False)
+class Remembering(Predictor):
+    """A model that keeps the hazards of the last table, since the scores ask about it many times."""
+
+    uses_jax: ClassVar[bool] = False
+
+    model: Predictor
+    _last: list[tuple[pd.DataFrame, list[PiecewiseHazard]]] = field(default_factory=list)
+
+    @classmethod
+    def of(cls, model: Predictor) -> Self:
+        return cls(model.schema, model.outcome, model.max_time, model)
+
+    def piecewise(self, frame: pd.DataFrame) -> Iterator[PiecewiseHazard]:
+        if len(frame) > MAX_REMEMBERED_ROWS:
+            return self.model.piecewise(frame)
+        if not self._last or self._last[0][0] is not frame:
+            self._last[:] = [(frame, list(self.model.piecewise(frame)))]
+        return iter(self._last[0][1])
+
+
 @dataclass(frozen=True)
 class Scoring:
     """What `benchmark` measures: the scores of `evaluate`, a simulator's true errors, and the user's own."""
@@ -124,11 +150,14 @@ class Scoring:
         """The result: `scores` for each cause and horizon, `predictions` for each test row, and the time."""
         model = fit.model
         training, test, _ = fit.rows
-        table = evaluate(model, test, self.request)
+        remembering = Remembering.of(model)
+        if self.request.censoring == "cox":
+            remembering = replace(remembering, schema=_schema_of_table(fit))
+        table = evaluate(remembering, test, self.request)
         whole_fit: dict[str, float] = {}
         if isinstance(fit.task.source, Simulated):
             truth = SIMULATORS[fit.task.source.name]
-            found = errors(model, truth, test, error_grid(training), steps=has_steps(model))
+            found = errors(remembering, truth, test, error_grid(training), steps=has_steps(model))
             whole_fit = {f"{name}_error": value for name, value in found.items()}
         predictions = {}
         for name, function in self.own.items():
@@ -149,6 +178,15 @@ class Scoring:
                 fit.trials.reset_index().to_json(orient="records", default_handler=repr)
             )
         return result | {"seconds": fit.seconds, "side_by_side": fit.side_by_side}
+
+
+def _schema_of_table(fit: Fit) -> Schema:
+    """The model's outcome with the table's own covariates, so that all entries model censoring alike."""
+    keywords = fit.task.source.keywords({})
+    table: Any = {name: keywords[name] for name in TABLE_KEYWORDS if name in keywords}
+    with collect():  # The fit has given these.
+        encoder = Cohort.from_keywords(table | {"frame": fit.rows.training}).fit_encoder("power")
+    return Schema(fit.model.schema.columns, encoder)
 
 
 def _place(model: Predictor, label: Any) -> dict[str, Hashable]:

@@ -13,6 +13,7 @@ import typer
 
 import qsurv_jax as qs
 from qsurv_jax._base.errors import InputError, first_few
+from qsurv_jax.cli.benchmark import benchmark
 from qsurv_jax.cli.console import (
     note,
     say,
@@ -390,5 +391,17 @@ def simulate(
 
 COMMANDS = {
     command.__name__: command
-    for command in (report, fit, predict, evaluate, recalibrate, compare, effect, tune, preview, simulate)
+    for command in (
+        report,
+        fit,
+        predict,
+        evaluate,
+        recalibrate,
+        compare,
+        benchmark,
+        effect,
+        tune,
+        preview,
+        simulate,
+    )
 }

@@ -65,7 +65,7 @@ class Workspace:
     def load(self, path: Path) -> "qs.Model":
         """The saved model. This also readies JAX for predicting."""
         self._protect(path)
-        _use_compilation_cache()
+        use_compilation_cache()
         return qs.load(path)
 
     def fit_keywords(self, path: Path, flags: Keywords) -> Keywords:
@@ -79,7 +79,7 @@ class Workspace:
         if "image" not in flags:  # One device's convolutions use every core already.
             with suppress(InputError):  # JAX has started, so its devices are fixed.
                 qs.training.use_all_cores()
-        _use_compilation_cache()
+        use_compilation_cache()
         return keywords
 
     def _locate(self, cell: object, table: Path) -> object:
@@ -154,7 +154,7 @@ def _resolved(path: Path) -> Path:
     return Path(os.path.realpath(os.path.expanduser(path)))  # noqa: PTH111
 
 
-def _use_compilation_cache() -> None:
+def use_compilation_cache() -> None:
     """Keep compiled programs for later runs, or note that their folder cannot be written."""
     import jax
 
