@@ -70,6 +70,7 @@ nav:
       - methods.md
       - scikit-learn.md
       - own-models.md
+      - benchmark.md
       - devices.md
       - upgrading.md
   - Reference:

@@ -207,6 +207,8 @@ def _scores_table(rows: Sequence[Mapping[str, object]]) -> pd.DataFrame:
     table = pd.DataFrame(rows, columns=None if rows else CELL)
     if rows and (table["horizon"] == "full").all():
         table = table.drop(columns="horizon")
+    if "cause" in table:  # Beside a data set that has none, whole numbers would become floats.
+        table["cause"] = pd.Series([row.get("cause") for row in rows], dtype=object)
     first = [name for name in (*CELL, *PLACE) if name in table]
     return table[[*first, *table.columns.drop(first)]]
 

@@ -27,7 +27,7 @@ def critical_difference_diagram(ranks: pd.DataFrame, ax: Axes | None) -> Axes:
     groups = _groups(mean_ranks, difference if differ else np.inf)
     first_line = 1 + BAR_SPACING * len(groups)
     on_left = (count + 1) // 2
-    caption = textwrap.fill(_caption(ranks, differ), 100)
+    caption = textwrap.fill(_caption(ranks, differ), 85)
     if ax is None:
         from matplotlib import pyplot
 

@@ -125,6 +125,7 @@ def test_other_kinds_of_data_are_scored_and_an_estimator_never_ignores_them(kind
     assert (result.scores["concordance"] > 0.65).all() and len(result.scores) + len(result.failures) == 4
 
 
+@pytest.mark.filterwarnings("ignore::qsurv_jax.MetricWarning")
 def test_all_entries_share_the_tables_model_of_censoring():
     frame = cohort()
     frame["event"] *= (frame["x"] < 0) | (frame.index % 3 == 0)

@@ -64,7 +64,7 @@ def test_failing_on_the_hard_fold_earns_no_better_rank():
     values[0, 2, 0, 1] = np.nan
     values[1, 0] = np.nan
     result = result_of(values)
-    with pytest.warns(qs.MetricWarning, match="c lacks 1 of 3 on d0, a lacks 3 of 3 on d1.*leave out d1"):
+    with pytest.warns(qs.MetricWarning, match="a lacks 3 of 3 on d1, c lacks 1 of 3 on d0.*leave out d1"):
         ranks = result.ranks()
     assert ranks.to_dict("list") == {name: [1, 2, 3] for name in ("mean_rank", "d0", "d2")}
     with pytest.warns(qs.MetricWarning, match="ranked last"):
