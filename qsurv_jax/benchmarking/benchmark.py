@@ -144,7 +144,7 @@ def _checked_scores(scores: Mapping[str, OwnScore] | None) -> dict[str, OwnScore
 def _plan(entries: Mapping[str, Entry], sources: Sources, seeds: list[int], scoring: Scoring) -> list[Task]:
     """A task for each entry on each split, with a cell that holds all that its result depends on."""
     request = scoring.request
-    horizons = None if request.horizons is None else list(labelled_horizons(request.horizons))
+    horizons: Any = None if request.horizons is None else list(labelled_horizons(request.horizons))
     scored = identity([replace(request, horizons=horizons), sorted(scoring.own.items())])
     presets = {entry.preset for entry in entries.values()}
     defaults = {preset: defaults_digest(preset) if preset else DEFAULT_MODEL for preset in presets}

@@ -11,7 +11,7 @@ from qsurv_jax._base.diagnostics import Diagnostic
 from qsurv_jax._base.errors import InputError, check_choice, first_few
 from qsurv_jax.benchmarking.estimators import cloned, fit_estimator, is_estimator
 from qsurv_jax.benchmarking.identity import identity
-from qsurv_jax.benchmarking.sources import SOME_BACKBONE, Keywords, Rows, comparable, listed
+from qsurv_jax.benchmarking.sources import MODEL_CHOICES, SOME_BACKBONE, Keywords, Rows, comparable, listed
 from qsurv_jax.evaluation.cross_validation import Candidate, Split, fit_on_folds
 from qsurv_jax.evaluation.tuning import tune, tune_many
 from qsurv_jax.io.encoding.keywords import TableKeywords
@@ -34,7 +34,7 @@ TUNING_KEYWORDS = tuple(
 TABLE_KEYWORDS = ("time", "event", *TableKeywords.__annotations__)
 DATA_KEYWORDS = (*TABLE_KEYWORDS, *InputKeywords.__annotations__)
 """Those that a reference model or an estimator can follow."""
-OUTCOME_KEYWORDS = {each.name for each in fields(OutcomeColumns)} - {"resolution"}
+OUTCOME_KEYWORDS = {each.name for each in fields(OutcomeColumns)} - set(MODEL_CHOICES)
 """They decide which rows and outcomes are scored, so they must be the same for all entries."""
 
 

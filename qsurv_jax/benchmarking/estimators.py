@@ -79,7 +79,12 @@ def fit_estimator(
     They get the plain Cox model's encoding, and the outcome as an array with the fields `event` and `time`.
     A `random_state` that is None becomes the seed.
     """
-    cohort = Cohort.from_keywords(for_cohort(call))
+    groups = [*(call.get("strata") or ()), *([] if call.get("frailty") is None else [call["frailty"]])]
+    # It has neither strata nor frailties, so it gets their columns as categories.
+    as_covariates = {
+        name: list(dict.fromkeys([*call[name], *groups])) for name in ("features", "categorical") if groups
+    }
+    cohort = Cohort.from_keywords(for_cohort({**call, **as_covariates, "strata": None, "frailty": None}))
     columns = cohort.columns
     for name in ("bounds", "recurrent", "entry"):
         if getattr(columns, name) not in (None, False):

@@ -91,7 +91,7 @@ def _parts(value: Any) -> list[object]:
     if isinstance(value, Mapping):
         return list(value.items())
     if isinstance(value, Set):
-        return sorted(map(identity, value))
+        return [*sorted(map(identity, value))]
     if isinstance(value, os.PathLike):
         return [os.fspath(value)]
     return _parts_of_code(value)

@@ -180,7 +180,7 @@ class BenchmarkResult:
             "metric": comparison.metric,
             "level": level,
             "friedman_p_value": inference.friedman_p_value(ranks.to_numpy().T),
-            "critical_difference": inference.critical_difference(*ranks.shape, level),
+            "critical_difference": inference.critical_difference(len(ranks), len(ranks.columns), level),
         }
         return _noted(table, comparison.notes)
 

@@ -33,6 +33,8 @@ Folds = int | Hashable | Sequence[Hashable]
 """A number of folds, or the columns that hold them."""
 
 SIMULATED_ROWS = 2000
+MODEL_CHOICES = ("resolution", "strata", "frailty")
+"""These are among the outcome's keywords, but change only the fit, so each entry may have its own."""
 SOME_BACKBONE = {"backbone": object()}
 """With it, one column of `inputs` is taken as it is, as it will be by an entry's own backbone."""
 RESERVED_KEYWORDS = {
@@ -148,10 +150,11 @@ class Table:
         return Rows(frame[~self._own_folds[fold]], frame[self._own_folds[fold]])
 
     def keywords(self, of_entry: Keywords) -> dict[str, Any]:
+        chosen = {name: of_entry[name] for name in MODEL_CHOICES if name in of_entry}
         # The whole table settles how the outcome is coded, since a fold may lack one of its labels.
-        reading = replace(self._cohort, keywords=self._call_of(of_entry)).table_keywords()
-        chosen = {name: of_entry[name] for name in ["resolution"] if name in of_entry}
-        return {**self._keywords, **of_entry, **reading, **chosen}
+        columns = replace(self._cohort.columns, **chosen)
+        reading = replace(self._cohort, columns=columns, keywords=self._call_of(of_entry)).table_keywords()
+        return {**self._keywords, **of_entry, **reading}
 
     def identity(self, of_entry: Keywords) -> str:
         """A digest of the table, its keywords and folds, and of the files or arrays that this entry reads."""
@@ -260,7 +263,7 @@ def is_named(item: object) -> bool:
 
 
 def _source(item: object, folds: Folds, shared: Keywords) -> Table | Simulated:
-    own = dict(item) if isinstance(item, Mapping) else {"frame": item}
+    own: dict[str, Any] = dict(item) if isinstance(item, Mapping) else {"frame": item}
     if "frame" not in own:
         raise InputError("Its keywords lack `frame`: the table, its file or its name.")
     frame = _frame_of(own.pop("frame"))

@@ -55,7 +55,9 @@ class StandIn(BaseEstimator):
         return [SimpleNamespace(x=times, y=curve) for curve in self.model_.survival(pd.DataFrame(x), times)]
 
 
-@pytest.mark.parametrize("keywords", [{"method": "cox"}, {"preset": "paper", "epochs": 2}])
+@pytest.mark.parametrize(
+    "keywords", [{"method": "cox"}, {"method": "cox", "strata": "site"}, {"preset": "paper", "epochs": 2}]
+)
 def test_scores_are_those_of_fitting_each_fold_by_hand(keywords):
     frame = cohort()
     scores = run({"model": keywords}, [frame], seeds=[3]).scores
@@ -65,7 +67,7 @@ def test_scores_are_those_of_fitting_each_fold_by_hand(keywords):
         if "epochs" in keywords:
             model = qs.fit(training, seed=3, progress=False, **keywords)
         else:
-            model = qs.fit_reference(training)
+            model = qs.fit_reference(training, **keywords)
         expected = model.evaluate(frame[fold == number]).loc["full", SCORES]
         assert_allclose(scores.loc[number, SCORES].astype(float), expected, rtol=1e-5)
 
