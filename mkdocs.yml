@@ -53,6 +53,7 @@ nav:
   - Home: index.md
   - Tutorials:
       - tutorial.md
+      - multimodal-tutorial.md
       - getting-started.md
       - functional-api.md
   - How-to:

@@ -9,6 +9,7 @@ from ._base.errors import InputError as InputError
 from ._base.errors import MetricWarning as MetricWarning
 from ._base.errors import TrainingWarning as TrainingWarning
 from ._base.files import atomic_path as atomic_path
+from .analysis.added_value import added_value as added_value
 from .analysis.explanation import explain as explain
 from .analysis.hazards import hazard_clusters as hazard_clusters
 from .analysis.hazards import hazard_ratio as hazard_ratio

@@ -248,7 +248,7 @@ def nodes_used(model: Predictor) -> int | None:
 
 def max_quadrature_rows(model: Predictor) -> int:
     """The size of the sample that `quadrature_errors` takes."""
-    return MAX_QUADRATURE_ROWS if model.inputs is None else MAX_QUADRATURE_IMAGES
+    return MAX_QUADRATURE_IMAGES if queries.is_slow(model) else MAX_QUADRATURE_ROWS
 
 
 def _as_trained(model: Predictor) -> Predictor:

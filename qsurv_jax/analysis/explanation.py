@@ -16,9 +16,10 @@ from qsurv_jax._base.arrays import Floats, Indices
 from qsurv_jax._base.diagnostics import Diagnostic
 from qsurv_jax._base.errors import DataWarning, InputError, check_limit, whole_number
 from qsurv_jax.analysis import queries
+from qsurv_jax.analysis.groups import Groups, chosen_groups, model_columns
 from qsurv_jax.core.quadrature import gauss_legendre
 from qsurv_jax.io.encoding.cohort import as_frame
-from qsurv_jax.io.tables import cells
+from qsurv_jax.io.inputs.input_set import InputSet
 from qsurv_jax.models.model import Model
 from qsurv_jax.models.predictor import Predictor
 
@@ -38,12 +39,13 @@ class Explanation(NamedTuple):
     Risk is the probability of an event by each time; for recurrent events, it is their mean count.
 
     Attributes:
-        contributions: Indexed by the row's label and the time, with a column for each covariate. A line adds
-            up to `risk - cohort_risk`.
+        contributions: Indexed by the row's label and the time, with a column for each covariate, block and
+            input. A line adds up to `risk - cohort_risk`.
         risk: Each row's risk, as (rows, times).
         cohort_risk: The cohort's mean risk, as (times,).
-        saliency: With an image column, each pixel's contribution, as (rows, times, height, width). With
-            `inputs`, the same in their own shapes; whole numbers have no gradient, and get None.
+        saliency: With an image column, each pixel's contribution, as (rows, times, height, width). With one
+            column of `inputs` for a backbone, the same in its own shapes; whole numbers have no gradient,
+            and get None. Declared inputs have none; for bags, see `Model.attention`.
     """
 
     contributions: pd.DataFrame
@@ -73,14 +75,15 @@ def explain(
     Saliency is by integrated gradients from the cohort's mean input, with the row's own covariates.
 
     Args:
-        model: A fitted model. An image or input column counts as one covariate.
+        model: A fitted model. A block of columns counts as one covariate, and so does each input.
         frame: The rows to explain. Outcomes are not needed.
         times: The times by which risk is counted.
         cohort: The rows to compare with; by default `frame`. A model does not keep its own.
-        columns: The covariates to tell apart, at most 200; by default all. The rest count as one.
+        columns: The covariates, blocks and inputs to tell apart, at most 200; by default all. A block's
+            columns may be named singly, and are then taken out of it. The rest count as one.
         cause: With competing risks, the cause whose incidence to explain; by default any event.
-        samples: The number of permutations for each row: 256 by default, or 32 with an input column. The
-            error falls as its square root.
+        samples: The number of permutations for each row: 256 by default, or 32 with images, scans or bags.
+            The error falls as its square root.
         seed: The seed for drawing the permutations and the cohort's rows.
 
     Returns:
@@ -107,11 +110,11 @@ def explain(
     times = queries.chosen_times(model, times)
     random = queries.random_generator(seed)
     if samples is None:
-        samples = PERMUTATIONS if model.inputs is None else PERMUTATIONS_WITH_INPUTS
+        samples = PERMUTATIONS_WITH_INPUTS if queries.is_slow(model) else PERMUTATIONS
     pairs = (whole_number("samples", samples, 2, 10**6) + 1) // 2
-    explained = _model_columns(model, frame)
-    background = _model_columns(model, cohort)
-    labels, group_of = _column_groups(explained, queries.input_columns(model), columns)
+    explained = model_columns(model, frame)
+    background = model_columns(model, cohort)
+    labels, group_of = _players(explained, chosen_groups(model, columns))
 
     risk_of = partial(queries.risk, model, times=times, cause=cause)
     risk = risk_of(explained)
@@ -131,7 +134,7 @@ def explain(
     values += remainder[:, None] * size / size.sum(axis=1, keepdims=True)
 
     saliency = None
-    if isinstance(model, Model) and model.inputs is not None:
+    if isinstance(model, Model) and has_saliency(model):
         saliency = integrated_gradients(model, explained, sampled, times, cause)
     return Explanation(_contributions_table(values, frame.index, times, labels), risk, cohort_risk, saliency)
 
@@ -145,31 +148,18 @@ def _check_default_cohort(rows: int) -> None:
         Diagnostic("small-cohort", f"These {rows} rows are compared only with each other.", advice).warn()
 
 
-def _model_columns(model: Predictor, frame: pd.DataFrame) -> pd.DataFrame:
-    """The covariates and then any input columns, named as in the fit."""
-    names = [*model.features, *queries.input_columns(model)]
-    return frame[cells.find_columns(frame, names)].set_axis(names, axis=1)
-
-
-def _column_groups(
-    table: pd.DataFrame, input_columns: list[Hashable], columns: Iterable[Hashable] | None
-) -> tuple[list[Hashable], Indices]:
-    """The labels of the groups that get a contribution, and the group of each of the table's columns.
-
-    The input columns, which come last, are in the group of the first of them.
-    """
-    covariates = table.drop(columns=input_columns[1:])
-    asked = covariates.columns if columns is None else [columns] if isinstance(columns, str) else columns
-    labels = cells.find_columns(covariates, asked)
+def _players(table: pd.DataFrame, groups: Groups) -> tuple[list[Hashable], Indices]:
+    """The labels of the groups that get a contribution, and the group of each of the table's columns."""
+    labels = list(groups)
     if not 0 < len(labels) <= MAX_COVARIATES:
         raise InputError(
             f"1 to {MAX_COVARIATES} covariates can be explained, not {len(labels):,}. Choose with `columns=`."
         )
-    positions = {name: position for position, name in enumerate(labels)}
-    group_of = np.array([positions.get(name, len(labels)) for name in covariates.columns])
-    if len(labels) < covariates.shape[1]:
-        labels = [*labels, OTHERS]
-    return labels, np.pad(group_of, (0, table.shape[1] - len(group_of)), "edge")
+    # The smaller groups come last, so that a column that was named by itself leaves its block.
+    by_size = sorted(enumerate(groups.values()), key=lambda each: -len(each[1]))
+    positions = {name: position for position, columns in by_size for name in columns}
+    group_of = np.array([positions.get(name, len(labels)) for name in table.columns])
+    return [*labels, OTHERS] if len(labels) in group_of else labels, group_of
 
 
 def _systematic_sample(risk: Floats, weight: Floats, size: int, random: np.random.Generator) -> Indices:
@@ -205,10 +195,14 @@ def _shapley_values(
     for start in range(0, pairs, step):
         block = ranks[start : start + step]
         background_rows = np.arange(start, start + len(block))[:, None, None]
-        mixed = {}
-        for name, group in zip(table.columns, group_of, strict=True):
-            is_switched = block[..., [group]] < np.arange(groups + 1)
-            mixed[name] = table[name].array.take(np.where(is_switched, row, background_rows).ravel())
+        is_switched = block[..., None] < np.arange(groups + 1)
+        sources = [
+            np.where(is_switched[:, :, group], row, background_rows).ravel() for group in range(groups)
+        ]
+        mixed = {
+            name: table[name].array.take(sources[group])
+            for name, group in zip(table.columns, group_of, strict=True)
+        }
         risk = risk_of(pd.DataFrame(mixed)).reshape(len(block), 2, groups + 1, -1)
         marginal_contributions = np.take_along_axis(np.diff(risk, axis=2), block[..., None], axis=2)
         total = total + marginal_contributions.sum(axis=(0, 1))
@@ -226,6 +220,26 @@ def _contributions_table(
     return pd.DataFrame(values.swapaxes(1, 2).reshape(len(index), len(labels)), index, header)
 
 
+def has_saliency(model: Model) -> bool:
+    """Whether the model reads an image, or one column of arrays that all have one shape."""
+    inputs = model.schema.inputs
+    return inputs is not None and (model.image is not None or not isinstance(inputs, InputSet))
+
+
+def image_of(model: Model, frame: pd.DataFrame) -> np.ndarray:
+    """The images of the rows that have one, as the network reads them."""
+    arrays = _input_arrays(model, frame)
+    if not isinstance(model.schema.inputs, InputSet):
+        return arrays
+    image = arrays[str(model.image)]
+    return image["values"][image["present"]]
+
+
+def _input_arrays(model: Model, frame: pd.DataFrame) -> PyTree:
+    encoded = model.encode(frame)
+    return encoded[0] if model.schema.width else encoded
+
+
 def integrated_gradients(
     model: Model, frame: pd.DataFrame, cohort: pd.DataFrame, times: Floats, cause: Hashable
 ) -> PyTree | None:
@@ -235,7 +249,8 @@ def integrated_gradients(
 
         (x_i - b_i) * integral from 0 to 1 of dF/dx_i(b + a (x - b)) da,
 
-    which is taken by Gauss-Legendre quadrature. The row's covariates stay as they are.
+    which is taken by Gauss-Legendre quadrature. The row's covariates stay as they are, and so do any
+    inputs beside its image.
 
     Returns:
         Arrays (rows, times, ...), nested as the inputs are, with None for arrays of whole numbers. An image's
@@ -244,13 +259,18 @@ def integrated_gradients(
     References:
         Sundararajan, Taly and Yan (2017). Axiomatic attribution for deep networks. ICML.
     """
-    encoded = model.encode(cohort)
-    cohort_leaves, input_structure = jax.tree.flatten(encoded[0] if model.features else encoded)
-    baselines = {
-        index: leaf.mean(axis=0, dtype=np.float32)
-        for index, leaf in enumerate(cohort_leaves)
-        if jnp.issubdtype(leaf.dtype, jnp.floating)
-    }
+    arrays = _input_arrays(model, cohort)
+    cohort_leaves, input_structure = jax.tree.flatten(arrays)
+    if isinstance(model.schema.inputs, InputSet):
+        image = arrays[str(model.image)]
+        [index] = [index for index, leaf in enumerate(cohort_leaves) if leaf is image["values"]]
+        baselines = {index: image["values"].sum(axis=0) / np.float32(max(image["present"].sum(), 1))}
+    else:
+        baselines = {
+            index: leaf.mean(axis=0, dtype=np.float32)
+            for index, leaf in enumerate(cohort_leaves)
+            if jnp.issubdtype(leaf.dtype, jnp.floating)
+        }
     if not baselines:
         return None
     size = len(frame) * len(times) * sum(baseline.size for baseline in baselines.values())
@@ -281,5 +301,5 @@ def integrated_gradients(
     found = [[jax.device_get(attributions(params, row, time)) for time in times] for row in rows]
     maps = {index: np.array([[at_time[index] for at_time in row] for row in found]) for index in baselines}
     if model.image is not None:
-        return maps[0].sum(axis=-1)
+        return next(iter(maps.values())).sum(axis=-1)
     return jax.tree.unflatten(input_structure, [maps.get(index) for index in range(len(cohort_leaves))])

@@ -12,6 +12,7 @@ from qsurv_jax._base import diagnostics
 from qsurv_jax._base.arrays import Floats, Indices
 from qsurv_jax._base.errors import DataWarning, InputError, check_choice, whole_number
 from qsurv_jax.analysis import queries
+from qsurv_jax.analysis.groups import chosen_groups, model_columns
 from qsurv_jax.io.encoding.covariates import Column
 from qsurv_jax.io.encoding.scaling import typical_range
 from qsurv_jax.io.tables import cells
@@ -51,8 +52,8 @@ def hazard_ratio(
 
     It is the geometric mean over rows of `h(t | column = value) / h(t | column = reference)`: the contrast of
     two points on the partial dependence of the log hazard. Under a linear Cox model it is the usual constant.
-    It describes the model and is no causal effect. A fixed sample of at most 1,000 rows is used, or 64
-    images.
+    It describes the model and is no causal effect. A fixed sample of at most 1,000 rows is used, or 64 with
+    images, scans or bags.
 
     Args:
         model: A fitted model.
@@ -90,7 +91,7 @@ def hazard_ratio(
     else:
         values = _checked_values(covariate, values)
     warn_of_shared_effects(model, frame, [covariate.name])
-    budget = MAX_PREDICTED_ROWS // len(values) if model.inputs is None else MAX_SAMPLED_IMAGES
+    budget = MAX_SAMPLED_IMAGES if queries.is_slow(model) else MAX_PREDICTED_ROWS // len(values)
     rows = queries.sample_rows(weight, int(np.clip(budget, MIN_SAMPLED_ROWS, MAX_SAMPLED_ROWS)), seed=0)
     sample = frame.iloc[rows].copy()
 
@@ -187,26 +188,28 @@ def importance(
     cause: Hashable = None,
     seed: int = 0,
 ) -> pd.DataFrame:
-    """The permutation importance of each covariate for the log hazard, at each time.
+    """The permutation importance of each covariate, block and input for the log hazard, at each time.
 
     A row takes the covariate's value from another row at random. With `d` the change in its log hazard,
     importance is `sqrt(mean(d ** 2) / 2)`: under a linear Cox model, the coefficient's size times the
     covariate's standard deviation. It measures what the model relies on, not whether that helps. With
-    independent covariates, its square is Jansen's estimate of the total-effect variance.
+    independent covariates, its square is Jansen's estimate of the total-effect variance. A block's columns
+    all come from the one other row, and so do an input's.
 
     Up to 1,000 pairs of rows are drawn, by their case weights; fewer on wide tables and images, so that
-    no more than 40,000 altered rows, or 1,024 images, are predicted.
+    no more than 40,000 altered rows, or 1,024 with images, scans or bags, are predicted.
 
     Args:
-        model: A fitted model. An image column counts as one covariate.
+        model: A fitted model.
         frame: The rows. Outcomes are not needed.
         times: By default 100, from the 1st to the 98th percentile of the fit's event times.
-        columns: The covariates to measure; by default all. At most 2,500, or 64 with images.
+        columns: The covariates, blocks and inputs to measure; by default all. A block's columns may be named
+            singly. At most 2,500, or 64 with images, scans or bags.
         cause: With competing risks, the cause whose hazard to use; by default that of any event.
         seed: The seed for drawing the pairs.
 
     Returns:
-        A table with a row for each time and a column for each covariate.
+        A table with a row for each time and a column for each of those.
 
     References:
         Breiman (2001). Random forests. Machine Learning 45.
@@ -215,12 +218,9 @@ def importance(
     """
     frame = queries.check_rows(model, frame)
     times = queries.chosen_times(model, times)
-    covariates = [*model.features, *([] if model.inputs is None else [model.inputs])]
-    input_columns = cells.find_columns(frame, queries.input_columns(model))
-    table = frame[cells.find_columns(frame, model.features) + input_columns]
-    asked = covariates if columns is None else [columns] if isinstance(columns, str) else list(columns)
-    measured = cells.find_columns(table, asked)
-    budget = MAX_PREDICTED_ROWS if model.inputs is None else MAX_PREDICTED_IMAGES
+    table = model_columns(model, frame)
+    measured = chosen_groups(model, columns)
+    budget = MAX_PREDICTED_IMAGES if queries.is_slow(model) else MAX_PREDICTED_ROWS
     if len(measured) > budget // MIN_SAMPLED_ROWS:
         raise InputError(
             f"Importance is measured for at most {budget // MIN_SAMPLED_ROWS:,} covariates at a time, not "
@@ -231,10 +231,10 @@ def importance(
     weight = queries.case_weights(model, frame)
     rows, donors = queries.random_generator(seed).choice(len(frame), (2, pairs), p=weight / weight.sum())
     before = _log_hazard(queries.smoothed_hazard(model, table.iloc[rows], times, cause))
-    groups = [input_columns if name in input_columns else [name] for name in measured]
+    groups = list(map(set, measured.values()))
     values = np.empty((len(measured), len(times)))
     # Many altered copies share a table, since reading a wide one costs more than its rows do.
-    step = max(CELLS_PER_BLOCK // (pairs * (len(covariates) + len(times))), 1)
+    step = max(CELLS_PER_BLOCK // (pairs * (table.shape[1] + model.schema.feature_count + len(times))), 1)
     for start in range(0, len(groups), step):
         block = slice(start, start + step)
         altered = _permuted_copies(table, groups[block], rows, donors)
@@ -242,12 +242,12 @@ def importance(
             after = _log_hazard(queries.smoothed_hazard(model, altered, times, cause))
         change = after.reshape(-1, pairs, len(times)) - before
         values[block] = np.sqrt(np.mean(change**2, axis=1) / 2)
-    names = pd.Index(measured, name="column", tupleize_cols=False)
+    names = pd.Index(list(measured), name="column", tupleize_cols=False)
     return pd.DataFrame(values.T, index=pd.Index(times, name="time"), columns=names)
 
 
 def _permuted_copies(
-    table: pd.DataFrame, groups: Sequence[Sequence[Hashable]], rows: Indices, donors: Indices
+    table: pd.DataFrame, groups: Sequence[set[Hashable]], rows: Indices, donors: Indices
 ) -> pd.DataFrame:
     """A copy of `rows` for each group of columns, in which those columns come from the `donors`."""
     columns = {}
@@ -280,7 +280,7 @@ def hazard_clusters(
     a label. With competing risks the hazard is that of any event.
 
     Args:
-        model: A fitted model, of a table or of images.
+        model: A fitted model.
         frame: The rows. Outcomes are not needed.
         times: By default 100, from the 1st to the 98th percentile of the fit's event times.
         clusters: How many to find. There are fewer if the rows have fewer distinct curves.

@@ -11,6 +11,7 @@ from qsurv_jax._base.arrays import Floats, Indices, as_times
 from qsurv_jax._base.diagnostics import Diagnostic
 from qsurv_jax._base.errors import InputError, suggestion, whole_number
 from qsurv_jax._jax.forks import refuse_forked_worker
+from qsurv_jax.analysis.groups import model_groups
 from qsurv_jax.core.piecewise import PiecewiseHazard
 from qsurv_jax.core.step_hazard import BANDWIDTH
 from qsurv_jax.io.encoding.cohort import as_frame
@@ -75,6 +76,11 @@ def find_covariate(model: Predictor, name: Hashable) -> Column:
     offered = model.schema.encoder.offered
     matches = [column for column in offered if column.name == name]
     matches = matches or [column for column in offered if cells.fold(column.name) == cells.fold(name)]
+    if not matches and cells.fold(name) in map(cells.fold, model_groups(model)):
+        raise InputError(
+            f"{name!r} is a block of columns or an input, and not one covariate.",
+            "Name one column, or see `qs.importance` and `qs.added_value`.",
+        )
     if not matches:
         hint = suggestion(name, model.features) if model.features else "It has none."
         raise InputError(f"Column {name!r} is not among the model's tabular covariates. {hint}")
@@ -83,9 +89,9 @@ def find_covariate(model: Predictor, name: Hashable) -> Column:
     return matches[0]
 
 
-def input_columns(model: Predictor) -> list[Hashable]:
-    """The columns of a row's image or arrays, such as a sequence and its mask. They are one covariate."""
-    return [] if model.schema.inputs is None else list(model.schema.inputs.columns)
+def is_slow(model: Predictor) -> bool:
+    """Whether a prediction reads images, bags or other arrays, and so should be asked for few rows."""
+    return model.schema.stream is not None
 
 
 # Times

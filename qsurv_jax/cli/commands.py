@@ -4,7 +4,7 @@ A command's docstring is its help. `report`, which has two forms, is in `report.
 """
 
 import sys
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from itertools import takewhile
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, cast
@@ -25,6 +25,7 @@ from qsurv_jax.cli.console import (
 )
 from qsurv_jax.cli.flags import (
     COLUMN,
+    FILE,
     FITTING,
     FOLDER,
     HORIZONS,
@@ -57,7 +58,7 @@ from qsurv_jax.cli.flags import (
 )
 from qsurv_jax.cli.recalibrate import recalibrate
 from qsurv_jax.cli.report import report
-from qsurv_jax.cli.workspace import Workspace, check_table_out, image_columns, model_image_columns
+from qsurv_jax.cli.workspace import Workspace, check_table_out, image_columns, model_input_columns
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -170,6 +171,7 @@ PREDICTING = section(
     band=(SWITCH, "Add the lowest and highest member's answers. This is no confidence band."),
     path=(SWITCH, "Follow each subject's start/stop rows, and write a line a subject."),
     id=(NAMES, "Columns to copy to the output."),
+    attention=(FILE, "Write the attention weight of each instance of each row's bags to this file."),
 )
 
 
@@ -181,18 +183,28 @@ def predict(
 
     There is a header, then a line for each row, in the table's order. The outcome's columns are not needed.
     """
+    from qsurv_jax.cli.inputs import attention_tables
     from qsurv_jax.cli.predictions import PredictionRequest
     from qsurv_jax.cli.row_rules import RowRules
 
     check_table_out(out)
     workspace = Workspace(flags, out)
     rules = RowRules(**pop_flags(flags, ROW_RULES))
-    request = PredictionRequest(**flags)
+    attention = flags.pop("attention", None)
+    only_attention = attention is not None and out is None and set(flags) <= {"id"}
+    request = None if only_attention else PredictionRequest(**flags)
+    if attention is not None:
+        check_table_out(attention)
+        workspace.add_output(attention)
     model = workspace.load(folder)
     as_read = workspace.read(file)
-    frame = workspace.locate_images(rules.select_rows(model, as_read), file, model_image_columns(model))
-    check_table_out(out, 0 if request.path else len(frame))
-    write_blocks(request.tables(model, frame, as_read.loc[frame.index], wants_progress(progress)), out)
+    frame = workspace.locate_files(rules.select_rows(model, as_read), file, model_input_columns(model))
+    weights = None if attention is None else attention_tables(model, frame, as_read, flags.get("id", ()))
+    if request is not None:
+        check_table_out(out, 0 if request.path else len(frame))
+        write_blocks(request.tables(model, frame, as_read.loc[frame.index], wants_progress(progress)), out)
+    if weights is not None:
+        write_blocks(weights, attention)
 
 
 @with_flags(HORIZONS, WEIGHTING, PROTOCOL, *SCORING, *ROW_RULES, *READING)
@@ -228,6 +240,11 @@ def evaluate(
 
 @with_flags(
     Flag("methods", NAMES, "The methods to compare; see `qsurv fit --help`.  [default: qsurv]"),
+    Flag(
+        "added_value",
+        SWITCH,
+        "Give instead what each block and input adds, in penalised Cox or in the one of --methods.",
+    ),
     HORIZONS,
     PROTOCOL,
     *SCORING,
@@ -249,7 +266,14 @@ def compare(
     """
     check_table_out(out)
     workspace = Workspace(flags, out)
-    table = qs.compare(folds=folds, bootstrap=bootstrap, **workspace.fit_keywords(file, flags))
+    function: Callable[..., DataFrame] = qs.compare
+    if flags.pop("added_value", False):
+        function = qs.added_value
+        methods = flags.pop("methods", [])
+        if len(methods) > 1 or "protocol" in flags:
+            raise InputError("`--added-value` takes at most one of `--methods`, and no `--protocol`.")
+        flags |= {"method": methods[0]} if methods else {}
+    table = function(folds=folds, bootstrap=bootstrap, **workspace.fit_keywords(file, flags))
     show_table(table, out)
     say(table.attrs["reading"])
 
@@ -266,6 +290,7 @@ def compare(
         "recurrent",
         "terminal",
         "validation",
+        "inputs",
         *(flag.name for flag in IMAGES),
         "pretrained",
         "frozen",
@@ -341,27 +366,30 @@ def preview(
 
 
 def _read_images(workspace: Workspace, file: Path, flags: Keywords) -> tuple["DataFrame", "ImageColumn"]:
-    """The table, and the reader of its images: a saved model's, or the one that the flags describe."""
+    """The rows that have images, and their reader: a saved model's, or the one that the flags describe."""
     from qsurv_jax.io.inputs.choice import survey
-    from qsurv_jax.io.inputs.image_column import ImageColumn
+    from qsurv_jax.io.inputs.declared import rows_with_input
     from qsurv_jax.io.inputs.keywords import InputKeywords
+    from qsurv_jax.io.tables.cells import find_column
 
     if "model" in flags:
         if len(flags) > 1:
             raise InputError("A saved model knows how to read its images. Give `--model` or the image flags.")
         model = workspace.load(flags["model"])
-        if not isinstance(model.schema.inputs, ImageColumn):
+        if model.image is None:
             raise InputError(f"The model in {flags['model']} takes no images, so there is nothing to draw.")
         frame = workspace.read_for(model, file)
-        images = model.schema.inputs
+        inputs = model.schema.inputs
     elif "image" in flags:
         frame = workspace.read(file, image_columns(flags))
-        images = cast(ImageColumn, survey(frame, cast(InputKeywords, flags)))
+        inputs = survey(frame, cast(InputKeywords, {**flags, "features": []}))
     else:
         raise InputError("Name the column of images with `--image`, or a saved model with `--model`.")
     if frame.empty:
         raise InputError(f"{file} has no rows, so there is nothing to draw.")
-    return frame, images
+    assert inputs is not None
+    images = cast("ImageColumn", inputs.image)
+    return rows_with_input(frame, find_column(frame, images.column)), images
 
 
 def _distinct_parts(cells: list[object]) -> list[str]:

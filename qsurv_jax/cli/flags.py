@@ -165,7 +165,7 @@ class SectionedCommand(TyperCommand):
 # The types of value
 
 
-def _items(texts: list[str]) -> list[str]:
+def split_items(texts: list[str]) -> list[str]:
     """The items of a list, split at commas or given by repeating its flag. Quotes protect a comma."""
     rows = csv.reader([text.replace("\n", ",").replace("\r", "") for text in texts], skipinitialspace=True)
     return [item.strip() for row in rows for item in row if item.strip()]
@@ -173,15 +173,15 @@ def _items(texts: list[str]) -> list[str]:
 
 def _values(texts: list[str]) -> list[int | str]:
     """The items, as integers where they are written as such. A code such as "007" stays text."""
-    return [int(item) if re.fullmatch(r"0|[1-9][0-9]*", item) else item for item in _items(texts)]
+    return [int(item) if re.fullmatch(r"0|[1-9][0-9]*", item) else item for item in split_items(texts)]
 
 
 def _numbers(texts: list[str]) -> list[float]:
-    return [float(item) for item in _items(texts)]
+    return [float(item) for item in split_items(texts)]
 
 
 def _widths(text: str) -> tuple[int, ...]:
-    return tuple(int(item) for item in _items([text]))
+    return tuple(int(item) for item in split_items([text]))
 
 
 def _integer_or_none(text: str) -> int | None:
@@ -189,7 +189,7 @@ def _integer_or_none(text: str) -> int | None:
 
 
 def _one_or_more(texts: list[str]) -> str | list[str]:
-    names = _items(texts)
+    names = split_items(texts)
     return names[0] if len(names) == 1 else names
 
 
@@ -200,7 +200,7 @@ def _crop(text: str) -> float | bool:
 def _windows(texts: list[str]) -> list[str | tuple[float, float] | None]:
     """A window for each column of images: None for `auto`, a name, or two numbers in a row."""
     windows: list[str | tuple[float, float] | None] = []
-    items = iter(_items(texts))
+    items = iter(split_items(texts))
     for item in items:
         if item.casefold() == "auto":
             windows.append(None)
@@ -209,6 +209,17 @@ def _windows(texts: list[str]) -> list[str | tuple[float, float] | None]:
         else:
             windows.append((float(item), float(next(items, ""))))
     return windows
+
+
+def _blocks(texts: list[str]) -> dict[str, list[str]] | bool:
+    """The columns or patterns of each block, from `NAME=A,B`; or False, from `none`."""
+    if [text.casefold() for text in texts] == ["none"]:
+        return False
+    blocks = defaultdict(list)
+    for text in texts:
+        name, columns = text.split("=", 1)
+        blocks[name.strip()] += split_items([columns])
+    return dict(blocks)
 
 
 SWITCH = FlagType(bool, None)
@@ -220,7 +231,7 @@ INTEGER_OR_NONE = FlagType(str, "N|none", _integer_or_none, "a whole number or n
 NUMBER = FlagType(float, "X")
 FILE = FlagType(Path, "FILE", Path.expanduser)
 FOLDER = FlagType(Path, "DIR", Path.expanduser)
-NAMES = FlagType(list[str], "A,B", _items)
+NAMES = FlagType(list[str], "A,B", split_items)
 VALUES = FlagType(list[str], "A,B", _values)
 NUMBERS = FlagType(list[str], "X,Y", _numbers, "numbers, as in 0.5,365")
 WIDTHS = FlagType(str, "N,N", _widths, "whole numbers, as in 64,64")
@@ -228,6 +239,8 @@ CONDITIONS = FlagType(list[str], "COLUMN=VALUE")
 CODES = FlagType(list[str], "[COLUMN=]CODE")
 ONE_OR_MORE = FlagType(list[str], "COLUMN", _one_or_more)
 WINDOWS = FlagType(list[str], "LOW,HIGH|NAME", _windows, "two numbers, as in -160,240, or a name")
+BLOCKS = FlagType(list[str], "NAME=A,B", _blocks, "a name and its columns, as in 'rna=*_rnaseq', or none")
+INPUTS = FlagType(list[str], "COLUMN[=KIND]")
 CROP = FlagType(str, "[MM]", _crop, "a number of millimetres")
 
 SETTING_TYPES: dict[object, FlagType] = {
@@ -337,6 +350,16 @@ FITTING = (
         features=(NAMES, "The covariate columns; by default all the others."),
         exclude=(NAMES, "Columns that are no covariates."),
         categorical=(NAMES, "Columns of numbers that are codes."),
+        blocks=(
+            BLOCKS,
+            "Columns with a penalty of their own, as in 'rna=*_rnaseq'. May be repeated. By default "
+            "large blocks are found from the names; 'none' gives none.",
+        ),
+        inputs=(
+            INPUTS,
+            "A column of arrays or their paths, as in slide=bag, rna=vector or ct=scan, or its name "
+            "alone. Options follow colons: slide=bag:key=feats:sample=256. May be repeated.",
+        ),
     ),
     *IMAGES,
     *section(

@@ -36,8 +36,16 @@ class Workspace:
         if model_out is not None:
             _check_model_out(model_out, others=[out, flags.get("checkpoint")])
 
-    def read(self, path: Path, images: Iterable[Hashable] = ()) -> "DataFrame":
-        """The table in a file, or for `-` in standard input. `images` names its columns of paths."""
+    def add_output(self, out: Path) -> None:
+        """Check one more file that will be written. Call it before any input is read."""
+        path = _resolved(out)
+        if path in self._outputs or path.is_dir():
+            raise InputError(f"{out} is a folder, or is written already. Name another file.")
+        _check_writable(path)
+        self._outputs.append(path)
+
+    def read(self, path: Path, paths: Iterable[Hashable] = ()) -> "DataFrame":
+        """The table in a file, or for `-` in standard input. `paths` names its columns that may hold any."""
         is_stdin = str(path) == "-"
         if not is_stdin:
             self._protect(path)
@@ -47,13 +55,13 @@ class Workspace:
         frame = qs.read_table(path, **self._reading)
         source = "standard input" if is_stdin else path
         say(f"Read {len(frame):,} rows and {frame.shape[1]:,} columns from {source}.")
-        return self.locate_images(frame, path, images)
+        return self.locate_files(frame, path, paths)
 
     def read_for(self, model: "qs.Model", path: Path) -> "DataFrame":
-        """The table in a file, with the paths of any images that the model reads."""
-        return self.read(path, model_image_columns(model))
+        """The table in a file, with the paths of any images and other inputs that the model reads."""
+        return self.read(path, model_input_columns(model))
 
-    def locate_images(self, frame: "DataFrame", table: Path, columns: Iterable[Hashable]) -> "DataFrame":
+    def locate_files(self, frame: "DataFrame", table: Path, columns: Iterable[Hashable]) -> "DataFrame":
         """The frame of the file `table`, with the paths in these columns usable from the working folder."""
         from qsurv_jax.io.tables.cells import find_column
 
@@ -71,9 +79,16 @@ class Workspace:
     def fit_keywords(self, path: Path, flags: Keywords) -> Keywords:
         """The keywords of `qs.fit`, with `frame` read from `path`. This also readies JAX for training."""
         keywords = flags | {"progress": wants_progress(flags.get("progress"))}
-        keywords["frame"] = self.read(path, image_columns(flags))
+        paths = image_columns(flags)
+        if "inputs" in flags:
+            from qsurv_jax.cli.inputs import declarations
+
+            keywords["inputs"] = declarations(flags["inputs"])
+            for name, declared in keywords["inputs"].items():
+                paths += [name] if declared is None else declared.columns(name)
+        keywords["frame"] = self.read(path, paths)
         if "validation" in flags:
-            keywords["validation"] = self.read(flags["validation"], image_columns(flags))
+            keywords["validation"] = self.read(flags["validation"], paths)
         if "pretrained" in flags:
             self._protect(flags["pretrained"])
         if "image" not in flags:  # One device's convolutions use every core already.
@@ -83,6 +98,19 @@ class Workspace:
         return keywords
 
     def _locate(self, cell: object, table: Path) -> object:
+        """The cell with its path, or each of several, made usable. An array stays as it is."""
+        from qsurv_jax.io.inputs.array_files import SEPARATOR, is_array, sources_of
+
+        if is_array(cell) and not isinstance(next(iter(cell), None), str):  # type: ignore[call-overload]
+            return cell
+        found = self._find(cell, table) if str(cell).strip() else cell
+        sources = sources_of(cell)
+        if found is not cell or (len(sources) == 1 and sources[0] is cell):
+            return found
+        located = [self._find(source, table) for source in sources]
+        return SEPARATOR.join(map(str, located)) if isinstance(cell, str) else located
+
+    def _find(self, cell: object, table: Path) -> object:
         """The cell's path from the table's folder, or else from the working one; the cell, if in neither."""
         for folder in (table.expanduser().parent, Path()):
             # Unlike `Path`'s methods, these never raise, whatever the cell holds.
@@ -110,11 +138,9 @@ def image_columns(flags: Keywords) -> list[Hashable]:
     return columns
 
 
-def model_image_columns(model: "qs.Model") -> tuple[Hashable, ...]:
-    """The columns from which a model reads images and masks."""
-    if model.image is None or model.schema.inputs is None:
-        return ()
-    return model.schema.inputs.columns
+def model_input_columns(model: "qs.Model") -> tuple[Hashable, ...]:
+    """The columns from which a model reads images, masks and other inputs."""
+    return () if model.schema.inputs is None else model.schema.inputs.columns
 
 
 def check_table_out(out: Path | None, rows: int = 0) -> None:

@@ -8,7 +8,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from qsurv_jax._base.diagnostics import Diagnostic, collect
-from qsurv_jax._base.errors import CohortWarning, InputError, RangeWarning, check_choice
+from qsurv_jax._base.errors import CohortWarning, InputError, RangeWarning, check_choice, first_few
 from qsurv_jax.evaluation.cross_validation import (
     Candidate,
     Fold,
@@ -23,6 +23,7 @@ from qsurv_jax.evaluation.scores import Request, score
 from qsurv_jax.io.encoding.cohort import Cohort
 from qsurv_jax.io.inputs.choice import for_cohort, survey
 from qsurv_jax.io.inputs.keywords import InputKeywords
+from qsurv_jax.io.tables.cells import find_column
 from qsurv_jax.methods import METHODS, Method
 from qsurv_jax.models.keywords import KEYWORDS
 from qsurv_jax.models.reference import REFERENCES, follow_up_allowed_for
@@ -60,8 +61,8 @@ def compare(
     predictions together. The 95% intervals resample subjects with the fitted models fixed, so they leave out
     the variation between refits.
 
-    The Cox models read what they can of `image` or `inputs`: a frozen backbone's features, or else the
-    numbers of vectors and small arrays. If they can read nothing of it, a warning and the table say so.
+    The Cox models read what they can of `image` and `inputs`: vectors, the means of bags, a frozen backbone's
+    features, or the numbers of small arrays. A warning and the table name any input that they cannot read.
 
     Args:
         frame, time, event: As for `fit`.
@@ -77,7 +78,7 @@ def compare(
     Returns:
         A row for each `method`, `cause` if there are several, `horizon` and `metric`. The columns are the
         horizon's `time`; the `estimate` with `lower` and `upper`; and the `difference` from penalised Cox,
-        with `difference_lower` and `difference_upper`. If the Cox models lacked the networks' inputs, their
+        with `difference_lower` and `difference_upper`. If the Cox models lacked some of the inputs, their
         rows say so in a further column, `note`. `attrs["reading"]` says how the outcome was read.
 
     >>> import qsurv_jax as qs
@@ -87,10 +88,7 @@ def compare(
     """
     networks = _labelled_networks(methods)
     request = Request(horizons, protocol, bootstrap, seed, censoring, along_path)
-    for keyword, value in fit_keywords.items():
-        check_choice("keyword", keyword, KEYWORDS)
-        if keyword in REFUSED_KEYWORDS and value is not None and value is not False:
-            raise InputError(f"`compare` takes no `{keyword}`. {REFUSED_KEYWORDS[keyword]}")
+    check_fit_keywords(fit_keywords, "compare")
 
     if not networks:
         warn_of_no_network(fit_keywords, "no network is among the `methods`")
@@ -117,16 +115,36 @@ def compare(
         table = score(models, tests, request, baseline="penalised-cox", progress=progress).paired()
     table = table[[METRICS[name].has_interval for name in table.index.get_level_values("metric")]]
     table.attrs["reading"] = cohort.reading
-    if cohort.inputs is None or models["penalised-cox"][0].inputs is not None:
+    unread = [
+        name for name in input_names(cohort) if name not in models["penalised-cox"][0].schema.input_groups
+    ]
+    if not unread:
         return table
     Diagnostic(
         "references-lack-inputs",
-        f"The Cox models cannot read {cohort.inputs!r}, and have the tabular covariates alone. A lead over "
-        "them shows that the column is informative, and not that a network is the better model.",
-        "With a network and `frozen=True` / `--frozen`, they get its backbone's features.",
+        f"The Cox models cannot read {first_few([repr(name) for name in unread])}, and are fitted without. A "
+        "lead over them shows that what they lack is informative, and not that a network is the better "
+        "model.",
+        "Turn it into vectors with `qs.embed`; or for one column of images, give `frozen=True` / `--frozen`.",
     ).warn()
+    note = f"without {', '.join(map(str, unread))}"
     is_cox = table.index.get_level_values("method").isin(COX_METHODS)
-    return table.assign(note=[f"without {cohort.inputs}" if lacks else "" for lacks in is_cox])
+    return table.assign(note=[note if lacks else "" for lacks in is_cox])
+
+
+def check_fit_keywords(keywords: Mapping[str, Any], function: str) -> None:
+    """Refuse a keyword that `fit` lacks, or that a function which cross-validates cannot pass on."""
+    for keyword, value in keywords.items():
+        check_choice("keyword", keyword, KEYWORDS)
+        if keyword in REFUSED_KEYWORDS and value is not None and value is not False:
+            raise InputError(f"`{function}` takes no `{keyword}`. {REFUSED_KEYWORDS[keyword]}")
+
+
+def input_names(cohort: Cohort) -> list[Hashable]:
+    """The names that the cohort's inputs will have in a model, any image first."""
+    declared = cohort.keywords.get("inputs")
+    first = [] if cohort.inputs is None else [find_column(cohort.frames[0], cohort.inputs)]
+    return list(dict.fromkeys([*first, *(declared if isinstance(declared, Mapping) else ())]))
 
 
 def _references(

@@ -52,6 +52,8 @@ class Request:
     along_path: bool = False
     only_full: bool = False
     """Whether `full` is the only one of the default horizons to score at."""
+    resampled_metrics: Sequence[str] = tuple(METRICS)
+    """Those that get intervals, if they can have any."""
 
     def __post_init__(self) -> None:
         check_choice("protocol", self.protocol, get_args(ProtocolName))
@@ -177,7 +179,11 @@ def score(
     baseline_index = 0 if baseline is None else list(methods).index(baseline)
     margins = np.full((2, 2, *estimates.shape), np.nan)
     if request.resamples:
-        resampled = [index for index, metric in enumerate(metrics) if metric.has_interval]
+        resampled = [
+            index
+            for index, metric in enumerate(metrics)
+            if metric.has_interval and metric.name in request.resampled_metrics
+        ]
         quick = list(scorers([metrics[index] for index in resampled], max_times=RESAMPLED_TIMES))
         given = ~np.isnan(estimates[..., resampled])
         margins[..., resampled] = _bootstrap_margins(quick, sample, given, baseline_index, request, progress)
@@ -380,7 +386,7 @@ def _warn_of_undefined(
             )
         missing = undefined & ~explained & _needing(metrics, Needs.CONTROLS)
         no_slope = missing & is_slope
-        if no_slope.any() and (model.features or model.inputs):  # With no covariates it goes without saying.
+        if no_slope.any() and (model.features or model.schema.input_groups):  # Else it goes without saying.
             warn_undefined(
                 f"`calibration_slope` is NaN at time {times(no_slope)}: the model gives all these rows the "
                 f"same hazard{_of_cause(label)}."

@@ -10,6 +10,7 @@ from qsurv_jax._compat.screening import screened_covariates
 from qsurv_jax.evaluation.dependent_censoring import DEPENDENT_CENSORING, EXTREME_WEIGHTS
 from qsurv_jax.evaluation.first_values import ALONG_PATH
 from qsurv_jax.io.encoding.checks import diagnose_event_coding
+from qsurv_jax.io.inputs.array_files import sources_of
 from qsurv_jax.io.tables.cells import find_columns
 from qsurv_jax.models.predictor import Predictor
 from qsurv_jax.report.formatting import format_count, short_text
@@ -46,7 +47,7 @@ def caveats(study: Study, of_scores: Sequence[Diagnostic]) -> list[Diagnostic]:
         of_scores: Those that arose in scoring.
     """
     with collect() as of_values:
-        study.model.schema.encoder.transform(study.rows.frame)
+        study.model.schema.matrix(study.rows.frame)
     return [
         *(each for each in of_scores if each.code in BIASED_SCORES),
         *_too_few_events(study),
@@ -58,9 +59,9 @@ def caveats(study: Study, of_scores: Sequence[Diagnostic]) -> list[Diagnostic]:
 def footnotes(study: Study, collected: Sequence[Diagnostic], shown: Sequence[Diagnostic]) -> list[Diagnostic]:
     """The distinct diagnostics that arose while the page was made, less the kinds that stand above.
 
-    Any that names a subject's image file is raised as a warning instead, since the page may be shared.
+    Any that names a subject's file is raised as a warning instead, since the page may be shared.
     """
-    private = _image_file_names(study)
+    private = _file_names(study)
     seen = set(map(str, shown))
     listed = []
     for diagnostic in collected:
@@ -94,10 +95,11 @@ def _too_few_events(study: Study) -> list[Diagnostic]:
     return [Diagnostic("few-validation-events", finding, category=MetricWarning)]
 
 
-def _image_file_names(study: Study) -> set[str]:
+def _file_names(study: Study) -> set[str]:
     inputs = study.model.schema.inputs
-    if study.model.image is None or inputs is None:
+    if inputs is None or (study.model.image is None and inputs.reader is not None):
         return set()
     frame = study.rows.frame
-    paths = frame[find_columns(frame, inputs.columns)].to_numpy().ravel()
-    return {Path(path).name for path in paths if isinstance(path, str | Path)}
+    cells = frame[find_columns(frame, inputs.columns)].to_numpy().ravel()
+    paths = (source for cell in cells for source in sources_of(cell))
+    return {Path(path).name for path in paths if isinstance(path, str | Path)} - {""}

@@ -1,7 +1,7 @@
 """Names, numbers and times, as the page and the figures write them."""
 
 import re
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterable
 from dataclasses import dataclass
 from typing import Self
 
@@ -73,6 +73,12 @@ def format_interval(lower: float, upper: float, digits: int = 3, *, signed: bool
 def format_count(count: float, noun: str) -> str:
     """A count with its noun, such as `1 event` or `1,200 events`."""
     return f"{count:,.0f} {noun}" if round(count) == 1 else f"{count:,.0f} {noun}s"
+
+
+def in_words(phrases: Iterable[str]) -> str:
+    """The phrases as a list in a sentence, such as `a, b and c`."""
+    *others, last = phrases
+    return f"{', '.join(others)} and {last}" if others else last
 
 
 def with_cause(label: str, cause: Hashable) -> str:

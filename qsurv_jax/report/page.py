@@ -32,17 +32,29 @@ from qsurv_jax.models.predictor import Predictor, with_weighting, with_where
 from qsurv_jax.report import diagnostics
 from qsurv_jax.report.formatting import TimeUnit, paragraph
 from qsurv_jax.report.rows import ScoredRows, as_forecasts, choose_rows, rows_of_folds
-from qsurv_jax.report.sections import agreement, interpretation, methods, participants, performance
+from qsurv_jax.report.sections import (
+    agreement,
+    attention,
+    contributions,
+    interpretation,
+    methods,
+    participants,
+    performance,
+)
 from qsurv_jax.report.study import Options, PathLike, Study
 
 SECTIONS = (
     participants.section,
     performance.section,
     agreement.section,
+    contributions.section,
     interpretation.section,
+    attention.section,
     methods.section,
 )
 MAX_FOOTNOTES = 30
+MAX_LITERAL = 2000
+"""In the page's command, a longer value, such as a list of genes, is written as its keyword's name."""
 
 
 def fit_report(
@@ -212,7 +224,7 @@ def publish(model: Predictor, rows: ScoredRows, folds: Sequence[Fold], options: 
         alerts = diagnostics.alerts(model, rows)
         verdicts = performance.verdicts(study)
         caveats = diagnostics.caveats(study, collected)
-        sections = [section(study) for section in SECTIONS]
+        sections = [found for section in SECTIONS if (found := section(study)) is not None]
     page = _template().render(
         title=options.title or "Survival model report",
         source="" if options.source is None else Path(options.source).name or os.fspath(options.source),
@@ -305,4 +317,4 @@ def _literal(value: object) -> str:
         is_plain = all(_literal(item) == repr(item) for item in items)
     else:
         is_plain = isinstance(value, str | int | float | range | None)
-    return repr(value) if is_plain else ""
+    return repr(value) if is_plain and len(repr(value)) <= MAX_LITERAL else ""

@@ -15,7 +15,7 @@ from qsurv_jax.core.outcome import Outcome, joined
 from qsurv_jax.evaluation.cross_validation import Fold, ValidationPlan
 from qsurv_jax.evaluation.first_values import with_first_values
 from qsurv_jax.io.encoding.checks import diagnose_rows, find_repeats, shared_copies, shared_subjects
-from qsurv_jax.io.encoding.cohort import fingerprints
+from qsurv_jax.io.inputs.array_files import is_path, missing_cells
 from qsurv_jax.io.tables import cells
 from qsurv_jax.models.model import Model
 from qsurv_jax.models.predictor import Predictor
@@ -156,7 +156,7 @@ class _Overlap(NamedTuple):
 
     Attributes:
         equal: Those equal to a row of the fit in covariates and outcome.
-        recognised: Also those whose subject, image or key is in the training table.
+        recognised: Also those whose subject, file or key is in the training table.
         seen: Also the other rows of their subjects.
         why_unverified: Why the fit may have seen more of them; "" if it cannot have.
     """
@@ -226,7 +226,7 @@ def _equal_rows(
         equal = model.was_fitted_on(frame)
         distinct = len(schema.fingerprints)
     elif training is not None:
-        known = np.unique(fingerprints(schema.encoder.transform(training), schema.columns.read(training)))
+        known = np.unique(schema.fingerprints_of(training, schema.columns.read(training)))
         equal = np.isin(hashes, known)
         distinct = len(known)
     else:
@@ -253,18 +253,20 @@ def _rows_named_in(training: pd.DataFrame | None, model: Predictor, frame: pd.Da
     subject = model.schema.columns.subject
     inputs = model.schema.inputs
     identifiers = [] if subject is None else [subject]
-    if inputs is not None and (inputs.reader is not None or model.image is not None):
+    for name in model.schema.input_groups:
         # A path or a key names a row. Cells that are the inputs themselves may be equal by chance.
-        first_cell = frame[cells.find_column(frame, inputs.column)].iloc[0]
-        if pd.api.types.is_scalar(first_cell):
-            identifiers.append(inputs.column)
+        column = frame[cells.find_column(frame, name)]
+        first_cell = next(iter(column[~missing_cells(column)]), None)
+        has_keys = inputs is not None and name == inputs.column and (inputs.reader or name == model.image)
+        if is_path(first_cell) or (has_keys and pd.api.types.is_scalar(first_cell)):
+            identifiers.append(name)
     if training is None or not identifiers:
         return None
     named = np.zeros(len(frame), bool)
     for identifier in identifiers:
         known = set(map(cells.label, training[cells.find_column(training, identifier)]))
         values = frame[cells.find_column(frame, identifier)].astype(object)
-        named |= values.map(cells.label).isin(known).to_numpy()
+        named |= values.map(cells.label).isin(known).to_numpy() & ~missing_cells(values)
     return named
 
 

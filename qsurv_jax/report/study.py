@@ -27,11 +27,12 @@ from qsurv_jax.evaluation.sample import CensoringName, Pooled
 from qsurv_jax.evaluation.scores import Request, Scores, score
 from qsurv_jax.io.encoding.cohort import as_follow_up
 from qsurv_jax.io.encoding.keywords import Labels, as_list
+from qsurv_jax.io.inputs.input_set import InputSet
 from qsurv_jax.models.model import Model
 from qsurv_jax.models.predictor import Predictor
 from qsurv_jax.models.reference import fit_reference, follow_up_allowed_for
 from qsurv_jax.models.reference_inputs import InputFeatures
-from qsurv_jax.report.formatting import METHOD_LABELS, TimeUnit, paragraph, short_text
+from qsurv_jax.report.formatting import METHOD_LABELS, TimeUnit, in_words, paragraph, short_text
 from qsurv_jax.report.rows import ScoredRows
 
 PathLike = str | os.PathLike[str]
@@ -267,11 +268,13 @@ class References:
             says so if it lacks the model's images or other inputs.
         note: What the Cox models are, or why they are missing.
         had_fewer_rows: Whether the Cox models had only some of the model's training rows.
+        unread: The model's inputs that the Cox models lack.
     """
 
     models: dict[str, Sequence[Predictor]]
     note: str
     had_fewer_rows: bool
+    unread: Sequence[Hashable] = ()
 
     @property
     def comparator(self) -> str:
@@ -293,24 +296,32 @@ def _fit_references(folds: Sequence[Fold]) -> References:
     }
 
     def without_cox(reason: str) -> References:
-        return References(marginal, f"Cox is not shown, as {reason}", had_fewer_rows=False)
+        unread = list(model.schema.input_groups)
+        return References(marginal, f"Cox is not shown, as {reason}", had_fewer_rows=False, unread=unread)
 
     def with_cox(inputs: Sequence[InputFeatures]) -> References:
-        lacks = "" if inputs or model.inputs is None else f" without the {_kind_of_inputs(model)}"
         with collect(TrainingWarning) as diagnostics:
-            cox = {
-                METHOD_LABELS[name] + lacks: _fit_cox_on_folds(folds, name, inputs) for name in COX_METHODS
-            }
+            fits = {name: _fit_cox_on_folds(folds, name, inputs) for name in COX_METHODS}
+        rival = fits[COX_METHODS[0]][0]
+        unread = [name for name in model.schema.input_groups if name not in rival.schema.input_groups]
+        if not (model.features or rival.schema.input_groups):
+            return without_cox("the model has no tabular covariates.")
+        lacks = f" without {_name_of_unread(model, unread)}" if unread else ""
+        cox = {METHOD_LABELS[name] + lacks: models for name, models in fits.items()}
         # A continued model knows its earlier rows too.
         rows_fitted = max(len(model.outcome), len(model.schema.fingerprints))
-        note = paragraph(_describe_cox(model, rows_at_hand, rows_fitted, inputs), *map(str, diagnostics[:1]))
-        return References(cox | marginal, note, had_fewer_rows=rows_at_hand < rows_fitted)
+        note = paragraph(
+            _describe_cox(model, rows_at_hand, rows_fitted),
+            _describe_cox_inputs(model, inputs, unread),
+            *map(str, diagnostics[:1]),
+        )
+        return References(cox | marginal, note, had_fewer_rows=rows_at_hand < rows_fitted, unread=unread)
 
     inputs = input_features([fold.model for fold in folds])
     if inputs and rows_at_hand:
         with suppress(InputError):  # The fit's files may be gone, or its features too many for `bounds`.
             return with_cox(inputs)
-    if not model.features and (rows_at_hand or not inputs):
+    if not (model.features or declared_inputs(model)) and (rows_at_hand or not inputs):
         return without_cox("the model has no tabular covariates.")
     if not rows_at_hand:
         return without_cox("it needs the rows of the fit. Give that table as the training table.")
@@ -326,7 +337,7 @@ def _fit_cox_on_folds(
     # Each fold is a candidate of its own, since the folds' models may have kept different columns.
     candidates = {
         index: Candidate(
-            cox_keywords(model, training) | {"method": method},
+            cox_keywords(model, training) | {"method": method, "inputs": declared_inputs(model)},
             [Split(training, test)],
             reference=True,
             inputs=inputs[index : index + 1],
@@ -336,12 +347,22 @@ def _fit_cox_on_folds(
     return [fold.model for [fold] in fit_on_folds(candidates, progress=False).values()]
 
 
-def _kind_of_inputs(model: Predictor) -> str:
-    return "inputs" if model.image is None else "images"
+def declared_inputs(model: Predictor) -> Any:
+    """The keyword `inputs` that declares the model's vectors, bags and scans; None if it has none."""
+    inputs = model.schema.inputs
+    return (inputs.keywords()["inputs"] or None) if isinstance(inputs, InputSet) else None
+
+
+def _name_of_unread(model: Predictor, unread: Sequence[Hashable]) -> str:
+    if list(unread) == [model.image]:
+        return "the images"
+    if len(unread) == len(model.schema.input_groups):
+        return "the inputs"
+    return in_words(short_text(name, 20) for name in unread)
 
 
 def cox_keywords(model: Predictor, training: pd.DataFrame) -> dict[str, Any]:
-    """The keywords with which `fit_reference` reads the training rows as `model` does."""
+    """The keywords with which `fit_reference` reads the outcome and covariates as `model` does."""
     columns = model.schema.columns
     covariates = model.schema.encoder.columns
     keywords = {
@@ -355,9 +376,7 @@ def cox_keywords(model: Predictor, training: pd.DataFrame) -> dict[str, Any]:
     return keywords | implied_event_coding(columns)
 
 
-def _describe_cox(
-    model: Predictor, rows_at_hand: int, rows_fitted: int, inputs: Sequence[InputFeatures]
-) -> str:
+def _describe_cox(model: Predictor, rows_at_hand: int, rows_fitted: int) -> str:
     sentences = [
         "Penalised Cox has transformed covariates, splines and penalties; linear Cox has none of them."
     ]
@@ -370,12 +389,22 @@ def _describe_cox(
         sentences.append("Both were fitted on the same rows as the model.")
     if model.schema.columns.kind.recurs:
         sentences.append("For recurrent events they are Andersen and Gill's model.")
+    return paragraph(*sentences)
+
+
+def _describe_cox_inputs(
+    model: Predictor, inputs: Sequence[InputFeatures], unread: Sequence[Hashable]
+) -> str:
     if inputs:
-        sentences.append(f"They have a linear term for {inputs[0].description}.")
-    elif model.inputs is not None:
+        return f"They have a linear term for {inputs[0].description}."
+    read = [short_text(name) for name in model.schema.input_groups if name not in unread]
+    sentences = []
+    if read:
+        sentences.append(f"They are linear in the numbers of {in_words(read)}, where a bag is its mean.")
+    if unread:
         sentences.append(
-            f"They see the tabular covariates and no {_kind_of_inputs(model)}, so a lead over them shows "
-            "that those are informative, and not that a network is the better model."
+            f"They cannot read {_name_of_unread(model, unread)}, so a lead over them shows that what they "
+            "lack is informative, and not that a network is the better model."
         )
     return paragraph(*sentences)
 

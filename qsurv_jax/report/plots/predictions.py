@@ -279,7 +279,7 @@ def importance(
     seed: int = 0,
     ax: Axes | None = None,
 ) -> Axes:
-    """Draw `qs.importance` over time, for the eight covariates with the highest mean.
+    """Draw `qs.importance` over time, for the eight covariates, blocks or inputs with the highest mean.
 
     The arguments are that function's.
 

@@ -15,6 +15,7 @@ from matplotlib.patches import Patch
 from matplotlib.typing import ColorType
 from numpy.typing import ArrayLike
 
+from qsurv_jax.analysis.groups import model_groups
 from qsurv_jax.analysis.queries import events_come_early
 from qsurv_jax.io.tables.cells import fold
 from qsurv_jax.models.predictor import Predictor
@@ -64,7 +65,7 @@ def risk_colours(count: int) -> list[ColorType]:
 
 def covariate_colour(model: Predictor, name: Hashable) -> str:
     """A covariate's colour. It follows the order of the model's covariates, so every figure agrees."""
-    names = [fold(each) for each in (*model.features, model.inputs)]
+    names = [fold(each) for each in (*model_groups(model), *model.features)]
     if fold(name) not in names:
         return GREY
     return COLOURS[names.index(fold(name)) % len(COLOURS)]

@@ -15,7 +15,8 @@ from qsurv_jax._base.arrays import Floats
 from qsurv_jax._base.diagnostics import Diagnostic, collect
 from qsurv_jax._base.errors import InputError, TrainingWarning
 from qsurv_jax.analysis import hazards, observed, queries
-from qsurv_jax.analysis.explanation import OTHERS, explain, integrated_gradients
+from qsurv_jax.analysis.explanation import explain, image_of, integrated_gradients
+from qsurv_jax.analysis.groups import model_groups, plain_covariates
 from qsurv_jax.core.piecewise import PiecewiseHazard
 from qsurv_jax.io.encoding.scaling import typical_range
 from qsurv_jax.io.tables.cells import find_column
@@ -56,7 +57,7 @@ class _Limits(NamedTuple):
 
 def _limits(model: Predictor) -> _Limits:
     """The limits for a model. Those with images or other inputs are slow to predict, and get lower ones."""
-    if model.inputs is None:
+    if not queries.is_slow(model):
         return _Limits(covariates=10, ratio_rows=250, cohort_rows=1000)
     return _Limits(covariates=4, ratio_rows=16, cohort_rows=64)
 
@@ -66,10 +67,11 @@ def section(study: Study) -> Section:
     model = study.model
     frame = study.rows.frame
     cached = queries.with_cached_curves(model, frame) if study.is_refit else study.pooled.models[0]
-    covariates = [*model.features] if model.inputs is None else [*model.features, model.inputs]
+    covariates = list(model_groups(model))
+    plain = plain_covariates(model.schema.encoder)
     panels = []
     over_time = []
-    if model.features:
+    if plain or len(covariates) > 1:
         try:
             importances = {cause: _importance(study, cause) for cause in study.drawn_causes}
         except InputError as error:
@@ -78,10 +80,13 @@ def section(study: Study) -> Section:
             covariates = list(plots.by_mean_importance(importances[study.causes[0]]).columns)
             with collect("cox-separation", "collinear-columns") as doubts:
                 ratios = _hazard_ratios(study, importances)
-            panels.append(_ratio_table_panel(study, ratios, doubts))
+            if plain:
+                panels.append(_ratio_table_panel(study, ratios, doubts))
             if ratios:
                 over_time.append(_ratio_figure_panel(study, ratios))
-            over_time.append(_importance_panel(study, importances))
+            # The table of ratios has no block and no input, so then this figure is not hidden.
+            has_blocks = bool(model.schema.blocks)
+            (panels if has_blocks else over_time).append(_importance_panel(study, importances))
     over_time.append(_cluster_panel(study, cached))
     panels += _subject_panels(study, cached, covariates)
     title = "What the model learnt from all rows" if study.is_refit else "What the model learnt"
@@ -101,6 +106,8 @@ def _importance_panel(study: Study, importances: dict[Cause, pd.DataFrame]) -> P
         "How far the log hazard moves when a row takes this covariate's value from another row. "
         "Under proportional hazards with linear effects, every line would be flat."
     )
+    if study.model.schema.blocks:
+        caption += " A block or an input is taken whole. This is what the model relies on, not what helps."
     return Panel("Importance over time", paragraph(caption, study.undrawn_causes_note), figures)
 
 
@@ -137,15 +144,16 @@ class _Ratios(NamedTuple):
 
 
 def _hazard_ratios(study: Study, importances: dict[Cause, pd.DataFrame]) -> dict[Cause, list[_Ratios]]:
-    """The ratios of the most important tabular covariates, for each cause whose hazard they move."""
+    """The ratios of the most important plain covariates, for each cause whose hazard they move."""
     model = study.model
     cox = _linear_cox_table(study)
+    plain = set(plain_covariates(model.schema.encoder))
     ratios: dict[Cause, list[_Ratios]] = {}
     for cause, table in importances.items():
         names = [
             name
             for name, importance in plots.by_mean_importance(table).items()
-            if importance.max() > 1e-6 and name != model.inputs
+            if importance.max() > 1e-6 and name in plain
         ]
         for name in names[: _limits(model).covariates]:
             values = _contrasted_values(study, name)
@@ -155,13 +163,15 @@ def _hazard_ratios(study: Study, importances: dict[Cause, pd.DataFrame]) -> dict
 
 
 def _linear_cox_table(study: Study) -> pd.DataFrame | None:
-    """The hazard ratios of a linear Cox model of the training rows, or None if there can be none."""
+    """The hazard ratios of a linear Cox model of the plain covariates, or None if there can be none."""
     training = study.rows.training
-    if not len(training):
+    plain = plain_covariates(study.model.schema.encoder)
+    if not (len(training) and plain):
         return None
     try:
         with collect(TrainingWarning) as doubts:
-            cox = fit_reference(training, method="cox", **cox_keywords(study.model, training))
+            keywords = cox_keywords(study.model, training) | {"features": plain, "blocks": False}
+            cox = fit_reference(training, method="cox", **keywords)
         table = cox.hazard_ratios().reset_index()
     except InputError:
         return None
@@ -251,7 +261,9 @@ def _ratio_table_panel(
             f" Linear Cox assumes one ratio at all times; {study.model_name}'s may change, and are shrunk "
             "toward 1."
         )
-        if model.inputs is not None:
+        if model.schema.encoder.groups:
+            caption += " Here linear Cox is adjusted for no block and no input."
+        elif model.schema.input_groups:
             caption += " Here it is adjusted for the tabular covariates alone."
     else:
         caption += " Cox's are not shown, as they need the rows of the fit."
@@ -364,9 +376,7 @@ def _subject_panels(study: Study, cached: Predictor, covariates: Sequence[Hashab
             " Bars are Shapley values, which add up to the difference from the cohort. They describe the "
             "model, not causes. To protect the subject, a number is given only as its third of the cohort."
         )
-    if isinstance(model, Model) and model.image is not None:
-        encoded = model.encode(subject)
-        images = encoded[0] if model.features else encoded
+    if isinstance(model, Model) and model.image is not None and len(images := image_of(model, subject)):
         pixels = np.asarray(integrated_gradients(model, subject, cohort, np.array([study.horizon]), cause))[
             0, 0
         ]
@@ -419,7 +429,7 @@ def _draw_subject_curve(study: Study, subject: pd.DataFrame, cause: Hashable, st
 def _anonymous_label(model: Predictor, name: Hashable, subject: pd.DataFrame, cohort: pd.DataFrame) -> str:
     """The covariate's name, with no more of the subject's value than several others share."""
     label = short_text(name, 20)
-    if name in (OTHERS, model.inputs):
+    if name not in model.features:
         return label
     covariate = queries.find_covariate(model, name)
     cell = subject[find_column(subject, name)]

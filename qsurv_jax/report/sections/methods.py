@@ -2,12 +2,16 @@
 
 from functools import partial
 
+from qsurv_jax.analysis.attention import bags_of
 from qsurv_jax.analysis.checks import QUADRATURE_TOLERANCE, max_quadrature_rows, nodes_used, quadrature_errors
+from qsurv_jax.analysis.groups import plain_covariates
 from qsurv_jax.evaluation.first_values import ALONG_PATH, FIRST_VALUES_HELD
+from qsurv_jax.io.inputs.input_set import InputSet
 from qsurv_jax.models.model import Model
 from qsurv_jax.report.blocks import Cell, Drawing, Panel, Section, Table
-from qsurv_jax.report.formatting import format_count, paragraph
+from qsurv_jax.report.formatting import format_count, in_words, paragraph, short_text
 from qsurv_jax.report.plots.checks import draw_quadrature, training_curve
+from qsurv_jax.report.sections.participants import describe_groups
 from qsurv_jax.report.study import Study
 
 LEFT_TO_AUTHORS = (
@@ -58,15 +62,28 @@ def describe_paths(study: Study) -> str:
 
 def _describe_model(study: Study) -> str:
     model = study.model
-    covariates = model.schema.encoder.columns
-    inputs = []
-    if covariates or model.inputs is None:
-        inputs.append(format_count(len(covariates), "covariate"))
-    if model.inputs is not None:
-        inputs.append("an input array" if model.image is None else "an image")
-    sentences = [f"{study.model_name} predicts the hazard over time from {' and '.join(inputs)}."]
+    encoder = model.schema.encoder
+    covariates = encoder.columns
+    plain = len(plain_covariates(encoder))
+    read = [format_count(plain, "covariate")] if plain or not (encoder.groups or model.schema.inputs) else []
+    read += [f"{kind} ({short_text(name)})" for name, kind in describe_groups(model).items()]
+    sentences = [f"{study.model_name} predicts the hazard over time from {in_words(read)}."]
     if isinstance(model, Model):
         sentences.append(_describe_training(model))
+    if isinstance(model, Model) and model.is_anchored and model.schema.blocks:
+        sentences.append(
+            "In the proportional-hazards model each block or input has a prior variance of its own, chosen "
+            "by the marginal likelihood."
+        )
+    inputs = model.schema.inputs
+    if isinstance(inputs, InputSet):
+        if bags_of(model) and not inputs.own_backbone:
+            sentences.append(
+                "A bag enters by its mean, and the networks also pool its instances by gated attention "
+                "(Ilse, Tomczak and Welling 2018)."
+            )
+        if any(inputs.incomplete or ()):
+            sentences.append("A missing input is replaced by its mean in training, and flagged.")
     if any(covariate.missing for covariate in covariates):
         sentences.append(
             "A missing number is replaced by the mean and flagged, and a missing category is a level."

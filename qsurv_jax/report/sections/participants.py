@@ -1,6 +1,6 @@
 """Participants: their number, follow-up and baseline characteristics, and how each column was prepared."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,13 +8,18 @@ import pandas as pd
 
 from qsurv_jax._base.arrays import Floats, Mask
 from qsurv_jax.analysis import observed
+from qsurv_jax.analysis.groups import block_groups, model_groups, plain_covariates
 from qsurv_jax.core.outcome import Outcome, by_subject
 from qsurv_jax.core.weights import meaning
+from qsurv_jax.io.encoding.blocks import block_summaries
 from qsurv_jax.io.encoding.codes import without_codes
 from qsurv_jax.io.encoding.covariates import Column
+from qsurv_jax.io.inputs.array_files import missing_cells
+from qsurv_jax.io.inputs.input_set import InputSet
 from qsurv_jax.io.tables import cells
+from qsurv_jax.models.predictor import Predictor
 from qsurv_jax.report.blocks import Cell, Panel, Section, Table
-from qsurv_jax.report.formatting import MISSING, format_count, format_number, short_text
+from qsurv_jax.report.formatting import MISSING, format_count, format_number, paragraph, short_text
 from qsurv_jax.report.plots.predictions import commonest
 from qsurv_jax.report.study import Study
 from qsurv_jax.stats.turnbull import turnbull
@@ -29,13 +34,16 @@ def section(study: Study) -> Section:
     """The section "Participants"."""
     panels = [_follow_up_panel(study)]
     collapsed = {}
-    if study.model.features:
+    plain = plain_covariates(study.model.schema.encoder)
+    if plain:
         baseline = _baseline_panel(study)
         if len(baseline.tables[0].rows) <= MAX_OPEN_ROWS:
             panels.append(baseline)
         else:
-            covariates = format_count(len(study.model.features), "covariate")
+            covariates = format_count(len(plain), "covariate")
             collapsed[f"Baseline characteristics: {covariates}"] = [baseline]
+    if study.model.schema.encoder.groups or isinstance(study.model.schema.inputs, InputSet):
+        panels.append(_availability_panel(study))
     if study.model.schema.encoder.offered:
         collapsed["How each column was prepared"] = [_preprocessing_panel(study)]
     return Section("data", "Participants", panels, collapsed)
@@ -66,9 +74,9 @@ def _follow_up_panel(study: Study) -> Panel:
     caption = "Follow-up is by reverse Kaplan-Meier, with its quartiles"
     caption += ". " if study.columns.entry is None else ", from each subject's entry. "
     caption += model.schema.reading if study.is_refit else study.columns.describe(study.rows.as_given)
-    if model.inputs is not None:
+    if model.schema.inputs is not None and not isinstance(model.schema.inputs, InputSet):
         inputs = "Inputs" if model.image is None else "Images"
-        caption += f" {inputs} come from the column {short_text(model.inputs)}."
+        caption += f" {inputs} come from the column {short_text(model.schema.inputs.column)}."
     table = Table("follow-up", [Cell(""), *map(Cell, outcomes)], rows)
     return Panel("Outcome and follow-up", caption, tables=[table])
 
@@ -152,14 +160,58 @@ class _Subjects:
         return Cell(format_number(median), f"{format_number(lower)} to {format_number(upper)}")
 
 
+def _subjects(study: Study, frame: pd.DataFrame) -> _Subjects:
+    outcome = study.outcome_of(frame)
+    first = observed.first_rows(outcome) & (outcome.weight > 0)
+    return _Subjects(frame[first], outcome.weight[first])
+
+
+def describe_groups(model: Predictor) -> dict[Hashable, str]:
+    """What each block and input is, as a phrase such as `a vector of 50 numbers`, by its name."""
+    inputs = model.schema.inputs
+    phrases = {
+        name: f"a block of {format_count(len(columns), 'column')}"
+        for name, columns in block_groups(model.schema.encoder, model.schema.input_groups).items()
+    }
+    for part in inputs.parts if isinstance(inputs, InputSet) else [] if inputs is None else [inputs]:
+        numbers = format_count(part.feature_count, "number")
+        known = {
+            "vector": f"a vector of {numbers}",
+            "bag": f"a bag of vectors of {numbers}",
+            "image": "an image",
+            "arrays": "an input array",
+        }
+        phrases[part.column] = known.get(part.kind, f"a {part.kind}")
+    return phrases
+
+
+def _availability_panel(study: Study) -> Panel:
+    model = study.model
+    frames = _described_frames(study)
+    subjects = [_subjects(study, frame) for frame in frames.values()]
+    columns = model_groups(model)
+
+    def lacking(name: Hashable, frame: pd.DataFrame) -> Mask:
+        if name in model.schema.input_groups:
+            return missing_cells(frame[cells.find_column(frame, name)])
+        return frame[cells.find_columns(frame, columns[name])].isna().to_numpy().all(axis=1)
+
+    rows = [
+        [Cell(short_text(name), phrase), *(each.count(lacking(name, each.frame)) for each in subjects)]
+        for name, phrase in describe_groups(model).items()
+    ]
+    table = Table("inputs", [Cell(""), *(Cell(heading, "subjects without it") for heading in frames)], rows)
+    caption = (
+        "A subject lacks a block if all its columns are empty. Such subjects are kept, and are predicted "
+        "from what they have. If lacking an input goes with the outcome, the model can learn that too."
+    )
+    return Panel("Blocks and inputs", caption, tables=[table])
+
+
 def _baseline_panel(study: Study) -> Panel:
     frames = _described_frames(study)
-    groups = []
-    for frame in frames.values():
-        outcome = study.outcome_of(frame)
-        first = observed.first_rows(outcome) & (outcome.weight > 0)
-        groups.append(_Subjects(frame[first], outcome.weight[first]))
-    covariates = study.model.schema.encoder.columns
+    groups = [_subjects(study, frame) for frame in frames.values()]
+    covariates = [covariate for covariate in study.model.schema.encoder.columns if not covariate.block]
     rows: list[list[Cell]] = []
     for covariate in covariates[:MAX_COVARIATES]:
         describe = _categorical_rows if covariate.kind == "categorical" else _numeric_rows
@@ -220,13 +272,14 @@ def category_indicators(covariate: Column, values: pd.Series) -> Mask:
 
 
 def _preprocessing_panel(study: Study) -> Panel:
-    described = study.model.describe()
+    offered = study.model.schema.encoder.offered
+    described = study.model.describe().loc[[not column.block for column in offered]]
     header = [Cell("Column"), Cell("Type"), Cell("Missing"), Cell("Preprocessing")]
     rows = [
         [Cell(short_text(name, 80)), Cell(kind), Cell(f"{missing:,}"), Cell(action)]
         for name, kind, missing, action in described.head(MAX_COVARIATES).itertuples(name=None)
     ]
-    caption = "Check that each column's type is what you meant."
+    caption = paragraph("Check that each column's type is what you meant.", *block_summaries(offered))
     if len(described) > MAX_COVARIATES:
         caption += f" There are {len(described) - MAX_COVARIATES:,} more; `model.describe()` lists all."
-    return Panel("", caption, tables=[Table("preprocessing", header, rows, numeric=False)])
+    return Panel("", caption, tables=[Table("preprocessing", header, rows, numeric=False)] if rows else [])

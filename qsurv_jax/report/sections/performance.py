@@ -22,6 +22,7 @@ from qsurv_jax.report.formatting import (
     format_decimal,
     format_interval,
     format_number,
+    in_words,
     paragraph,
     short_text,
     with_cause,
@@ -190,7 +191,11 @@ def _score_table(study: Study, name: str, metrics: Sequence[str], cause: Cause, 
 def _difference_cell(scores: Scores, metric: str, cause: Cause, horizon: int) -> Cell:
     if METRICS[metric].better is None:  # Either side of the ideal is a fault, so a difference says nothing.
         return Cell("")
-    difference = _difference(scores, metric, cause, horizon=horizon)
+    return difference_cell(metric, _difference(scores, metric, cause, horizon=horizon))
+
+
+def difference_cell(metric: str, difference: Estimate) -> Cell:
+    """A difference in a score with its interval, marked as better or worse if that excludes zero."""
     judgement = _judgement(metric, difference)
     value = format_decimal(difference.value, 4, signed=True)
     interval = format_interval(difference.lower, difference.upper, 4, signed=True)
@@ -386,11 +391,10 @@ def _on_comparison(study: Study, cause: Cause) -> str:
         if names
     ]
     text = f"Against {comparator} it is {', and '.join(clauses)}."
-    rival = study.references.models[study.references.comparator][0]
-    if by_judgement["better"] and study.model.inputs is not None and rival.inputs is None:
+    if by_judgement["better"] and study.references.unread:
         text += (
-            f" That rival could not read {short_text(study.model.inputs)}, so the lead may come from that "
-            "column, and not from the method."
+            f" That rival could not read {in_words(map(short_text, study.references.unread))}, so the lead "
+            "may come from what it lacked, and not from the method."
         )
     return text
 
