@@ -50,5 +50,7 @@ def chosen_groups(model: Predictor, columns: Iterable[Hashable] | None) -> Group
 def model_columns(model: Predictor, frame: pd.DataFrame) -> pd.DataFrame:
     """The frame's columns that the model reads, named as in the fit."""
     of_inputs = (column for columns in model.schema.input_groups.values() for column in columns)
-    names = list(dict.fromkeys([*model.features, *of_inputs]))
+    present = set(map(cells.fold, frame.columns))
+    grouping = (name for name in model.schema.columns.grouping if cells.fold(name) in present)
+    names = list(dict.fromkeys([*model.features, *of_inputs, *grouping]))
     return frame[cells.find_columns(frame, names)].set_axis(pd.Index(names, tupleize_cols=False), axis=1)

@@ -20,6 +20,7 @@ from qsurv_jax.analysis.treatment.subjects import Subjects, warn_of_poor_overlap
 from qsurv_jax.core.outcome import Outcome
 from qsurv_jax.io.encoding.cohort import Cohort
 from qsurv_jax.io.encoding.keywords import TableCall
+from qsurv_jax.io.inputs.choice import with_declarations
 from qsurv_jax.methods import METHODS
 from qsurv_jax.models.keywords import FitKeywords, checked
 from qsurv_jax.stats.half_samples import check_level
@@ -110,6 +111,11 @@ def adjusted_effect(
     for keyword, reason in REFUSED.items():
         if call.get(keyword) is not None:
             raise InputError(f"An adjusted effect takes no `{keyword}`. {reason}")
+    if arrays := with_declarations(call).get("inputs"):
+        raise InputError(
+            f"Column {next(iter(arrays))!r} holds arrays. {TABLES_ONLY}",
+            "Spread it over columns of numbers, or leave it out with `exclude=` / `--exclude`.",
+        )
     if isinstance(call.get("method"), str):  # The driver of folds would take a reference model's name too.
         check_choice("method", call["method"], METHODS)
     check_level(level)

@@ -144,11 +144,14 @@ def _numeric_table(subjects: Subjects) -> tuple[pd.DataFrame, dict[str, object]]
     """The rows as plain numbers, which every fold reads alike, and the keywords of `fit` for its columns."""
     covariates = {}
     categorical = []
+    blocks: dict[str, list[str]] = {}
     start = 0
     for column in subjects.encoder.columns:
         name = f"covariate {start}"
         encoded = subjects.x[:, start : start + column.width]
         start += column.width
+        if column.block:
+            blocks.setdefault(column.block, []).append(name)
         if column.categories:
             covariates[name] = encoded.argmax(axis=1)
             categorical.append(name)
@@ -159,6 +162,7 @@ def _numeric_table(subjects: Subjects) -> tuple[pd.DataFrame, dict[str, object]]
     outcome = subjects.outcome
     table = pd.DataFrame(covariates).assign(arm=subjects.arm, weight=outcome.weight)
     keywords: dict[str, object] = {"features": [*covariates, "arm"], "categorical": [*categorical, "arm"]}
+    keywords["blocks"] = blocks or False  # These names would otherwise all be found as one block.
     if outcome.subject.max() + 1 < len(outcome):
         table["subject"] = outcome.subject
         keywords["subject"] = "subject"

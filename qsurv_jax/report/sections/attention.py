@@ -37,14 +37,14 @@ def section(study: Study) -> Section | None:
     for number, bag in enumerate(bags, 1):
         rows = by_risk[~missing_cells(by_risk[find_column(by_risk, bag)])]
         try:
-            panels.append(_panel(study, model, rows, bag, f"attention-{number}"))
+            panels += _panels(study, model, rows, bag, f"attention-{number}")
         except InputError as error:
             panels.append(Panel(short_text(bag), f"Not shown. {error}"))
     return Section("attention", "Most attended regions", panels)
 
 
-def _panel(study: Study, model: Model, by_risk: pd.DataFrame, bag: Hashable, name: str) -> Panel:
-    """The maps and the table of one column of bags, given the subjects who have one, in order of risk."""
+def _panels(study: Study, model: Model, by_risk: pd.DataFrame, bag: Hashable, name: str) -> list[Panel]:
+    """The finding on one column of bags, and then its maps. `by_risk` has the subjects with a bag."""
     if by_risk.empty:
         raise InputError("None of these rows has a bag.")
     labels = {round(quantile * (len(by_risk) - 1)): label for label, quantile in SUBJECTS.items()}
@@ -55,13 +55,19 @@ def _panel(study: Study, model: Model, by_risk: pd.DataFrame, bag: Hashable, nam
         for number, (label, instances) in enumerate(shown.items(), 1)
     ]
     judged = by_risk.iloc[queries.sample_rows(np.ones(len(by_risk)), MAX_JUDGED_ROWS, study.options.seed)]
-    caption = (
+    caution = (
         "Attention shows where the networks look. It does not say which way a region moves the risk, nor "
-        "that looking there helps. Instances are counted from 0, through a subject's files in turn. The "
-        "page names no subject: model.attention and qsurv predict --attention give everyone's weights."
+        "that looking there helps."
+    )
+    caption = (
+        "Instances are counted from 0, through a subject's files in turn. The page names no subject: "
+        "`model.attention` and `qsurv predict --attention` give everyone's weights."
     )
     finding = _finding(model, model.attention(judged, bag))
-    return Panel(f"Attention to {short_text(bag)}", caption, figures, [_table(shown, name)], finding)
+    return [
+        Panel(f"Attention to {short_text(bag)}", caution, finding=finding),
+        Panel("", caption, figures, [_table(shown, name)]),
+    ]
 
 
 def _finding(model: Model, weights: list[np.ndarray]) -> str:

@@ -42,12 +42,12 @@ def _added_value(study: Study) -> pd.DataFrame:
     training = study.folds[0].training
     if study.rows.status == "training" or not len(training):
         raise InputError(
-            "It needs held-out rows and the fit's own table. qs.added_value cross-validates one."
+            "It needs held-out rows and the fit's own table. `qs.added_value` cross-validates a table."
         )
     if not (schema.encoder.groups or inputs):
         raise InputError("It is measured with penalised Cox.")
     if len(schema.encoder.groups) + len(inputs) > MAX_BLOCKS:
-        raise InputError(f"The page measures at most {MAX_BLOCKS} blocks and inputs. Use qs.added_value.")
+        raise InputError(f"The page measures at most {MAX_BLOCKS} blocks and inputs. Use `qs.added_value`.")
     declared = declared_inputs(model) or {}
     keywords = cox_keywords(model, training) | {"method": COX, "inputs": declared or None}
     ablation = Ablation(keywords, schema.encoder, [name for name in inputs if name in declared])
@@ -95,7 +95,7 @@ def _describe_unread(study: Study) -> str:
         return ""
     return (
         f"Cox cannot read {in_words(map(short_text, unread))}, so what that adds is not measured here. "
-        "qs.added_value with method='qsurv' measures it, by training networks with it and without it."
+        "`qs.added_value` with `method='qsurv'` measures it, by training networks with it and without it."
     )
 
 
