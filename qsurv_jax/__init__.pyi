@@ -16,6 +16,7 @@ from .analysis.hazards import hazard_ratio as hazard_ratio
 from .analysis.hazards import importance as importance
 from .analysis.treatment.effect import adjusted_effect as adjusted_effect
 from .benchmarking.benchmark import benchmark as benchmark
+from .calculator.page import write_calculator as write_calculator
 from .core.fitted import Fitted as Fitted
 from .core.likelihood import quadrature_nll as quadrature_nll
 from .core.outcome import Outcome as Outcome

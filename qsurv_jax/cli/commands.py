@@ -14,6 +14,7 @@ import typer
 import qsurv_jax as qs
 from qsurv_jax._base.errors import InputError, first_few
 from qsurv_jax.cli.benchmark import benchmark
+from qsurv_jax.cli.calculator import calculator
 from qsurv_jax.cli.console import (
     note,
     say,
@@ -424,6 +425,7 @@ COMMANDS = {
         fit,
         predict,
         evaluate,
+        calculator,
         recalibrate,
         compare,
         benchmark,

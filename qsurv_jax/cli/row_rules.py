@@ -12,6 +12,7 @@ from qsurv_jax.io.encoding.outcomes import OutcomeColumns
 from qsurv_jax.io.encoding.selection import chosen_rows
 from qsurv_jax.io.tables.cells import find_columns, fold
 from qsurv_jax.models.model import Model
+from qsurv_jax.models.private import is_private
 
 
 @dataclass(frozen=True)
@@ -72,6 +73,9 @@ class RowRules:
 
 def note_training_rows(model: Model, frame: pd.DataFrame) -> None:
     """Say how many of the rows to be scored the model was fitted on, if any."""
+    if is_private(model):
+        note("This model is private, so it cannot tell whether it was fitted on any of these rows.")
+        return
     frame = model.schema.chosen(frame).frame
     seen = model.was_fitted_on(frame).sum()
     if seen:

@@ -20,6 +20,7 @@ from qsurv_jax.methods import Anchored
 from qsurv_jax.models.keywords import FitCall
 from qsurv_jax.models.model import Model
 from qsurv_jax.models.outcome_keywords import COLUMN_ROLES, Keywords, outcome_keywords
+from qsurv_jax.models.private import is_private, withheld
 from qsurv_jax.networks import Network
 from qsurv_jax.networks.backbones import as_linen, is_nnx
 from qsurv_jax.training.architecture import build_network, field_values, name_of, with_fields
@@ -48,6 +49,8 @@ def continued_call(call: FitCall, model: Model) -> FitCall:
             "A fit cannot go on from a model that has `strata` or was recalibrated.",
             "Use `recalibrate`, continue the model that it came from, or fit afresh.",
         )
+    if is_private(model):
+        raise withheld("Continuing a fit with `init`")
     _check_same_reading(call, model)
     keywords: Keywords = {
         name: value for name, value in call.items() if name not in ("image", "inputs", "exclude")

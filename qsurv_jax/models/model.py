@@ -33,6 +33,8 @@ from qsurv_jax.models import recalibration, saving, sown
 from qsurv_jax.models.frailty import Frailty, known_clusters
 from qsurv_jax.models.intervals import Question, confidence_limits
 from qsurv_jax.models.predictor import Predictor, cause_number, entry_allowed_for, gather
+from qsurv_jax.models.private import event_count, is_private, withheld
+from qsurv_jax.models.private_fitted import private_model
 from qsurv_jax.networks.backbones import Backbone
 from qsurv_jax.training.arguments import seed_of
 from qsurv_jax.training.own_code import OwnCode
@@ -59,7 +61,7 @@ class Model(Predictor):
         return (
             f"<Model {self.settings.method}: {len(self.fitted.members)} member(s), "
             f"{len(self.features)} covariate(s), "
-            f"{len(self.outcome):,} rows, {np.count_nonzero(self.outcome.event):,} events>"
+            f"{len(self.outcome):,} rows, {event_count(self.outcome):,} events>"
         )
 
     def piecewise(self, frame: pd.DataFrame) -> Iterator[PiecewiseHazard]:
@@ -175,7 +177,7 @@ class Model(Predictor):
             Lines of text on the rows, the events, the outcome's coding, and what was done with each
             covariate. One sentence stands for each block of covariates.
         """
-        events = np.count_nonzero(self.outcome.event)
+        events = event_count(self.outcome)
         lines = [f"Fitted on {len(self.outcome):,} rows with {events:,} events.", self.schema.reading]
         if self.schema.strata is not None:
             count, names = len(self.schema.strata), first_few(list(map(repr, self.schema.strata.columns)))
@@ -194,6 +196,8 @@ class Model(Predictor):
         Returns:
             A mask of the frame's rows.
         """
+        if is_private(self):
+            raise withheld("`was_fitted_on`")
         schema = self.schema
         chosen = schema.chosen(frame)
         rows = chosen.frame
@@ -431,9 +435,14 @@ class Model(Predictor):
             highest = np.maximum(highest, values)
         return lowest, highest
 
-    def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the model as one directory, atomically. It replaces only a model or an empty folder."""
-        saving.write_model(path, saving.Contents.of(self))
+    def save(self, path: str | os.PathLike[str], *, private: bool = False) -> None:
+        """Write the model as one directory, atomically. It replaces only a model or an empty folder.
+
+        Args:
+            private: Whether to leave out the patients' data, for sharing: their outcomes, hashes, exact
+                values and clusters, and the counts of rare levels. It serves the default model of a table.
+        """
+        saving.write_model(path, saving.Contents.of(private_model(self) if private else self))
 
     def _blocks(self, frame: pd.DataFrame) -> Iterator[Block]:
         """The network's input for the frame's rows."""

@@ -20,6 +20,7 @@ from qsurv_jax.io.encoding.encoder import Encoder
 from qsurv_jax.io.encoding.scaling import Power, Range, standardise
 from qsurv_jax.models.schema import Schema
 from qsurv_jax.stats.splines import soft_clip
+from qsurv_jax.stats.terms import SmoothTerm
 
 MAX_STEPS = 100
 YEARS = {12: (24, 600), 365: (730, 40_000)}
@@ -142,17 +143,49 @@ def stored_outcome(arrays: Mapping[str, Any]) -> Outcome:
 def private_schema(schema: Schema) -> Schema:
     """The schema with no hashes, no account of the table, no clusters, and a `private_encoder`.
 
-    A cluster may be one patient, so a private model predicts every row as of a new cluster. The fit's filter
-    goes too, since it may name patients. Strata keep their labels, as categories do.
+    A cluster may be one patient, so a private model predicts every row as of a new cluster. A filter that
+    leaves out named values goes too, since they may be patients'. Strata keep their labels, as categories do.
     """
+    where = tuple(condition for condition in schema.columns.where if condition.operator != "!=")
     return replace(
         schema,
-        columns=replace(schema.columns, where=()),
+        columns=replace(schema.columns, where=where),
         encoder=private_encoder(schema.encoder),
         reading="The model is private: it holds no record of those rows.",
         fingerprints=np.zeros(0, np.uint64),
         clusters=None if schema.clusters is None else replace(schema.clusters, levels=()),
     )
+
+
+def check_groups(schema: Schema, rows: int) -> None:
+    """Refuse so many strata or categories that their labels, which are kept, may name patients."""
+    levels = {column.name: len(column.categories) for column in schema.encoder.columns}
+    if schema.strata is not None:
+        levels[schema.strata.columns[0]] = len(schema.strata)
+    for name, count in levels.items():
+        if count > max(RARE, rows / RARE):
+            raise InputError(
+                f"Column {name!r} has {count:,} levels for {rows:,} rows, so their labels and coefficients "
+                "would describe single patients. A private model or a calculator cannot hold them.",
+                "Merge the rare levels, or make the column a `frailty`.",
+                code="not-private",
+            )
+
+
+def round_term(term: SmoothTerm) -> SmoothTerm:
+    """The term with the points of its grid, which are patients' values, cut to as few digits as will serve.
+
+    Moving a point changes the functions by at most that distance times their change of slope there.
+    """
+    slopes = np.diff(term.values, axis=0) / np.diff(term.grid)[:, None]
+    bends = np.abs(np.diff(slopes, axis=0, prepend=0, append=0)).max(axis=1)
+    decimals = np.ceil(np.log10(np.maximum(bends / (2 * INPUT_TOLERANCE), 1))).astype(int)
+    # A point must also stay between its neighbours.
+    gaps = np.diff(term.grid, prepend=-np.inf, append=np.inf)
+    decimals = np.maximum(decimals, np.ceil(-np.log10(np.minimum(gaps[:-1], gaps[1:]))).astype(int) + 1)
+    grid = np.array(list(map(round, term.grid.tolist(), decimals.tolist())))
+    values = np.column_stack([np.interp(grid, term.grid, each) for each in term.values.T])
+    return SmoothTerm(term.input, grid, values)
 
 
 def private_encoder(encoder: Encoder) -> Encoder:

@@ -30,6 +30,7 @@ from qsurv_jax.io.inputs.keywords import Reader
 from qsurv_jax.methods import METHODS, Anchored
 from qsurv_jax.methods.anchor.model import Anchor
 from qsurv_jax.models.frailty import Frailty
+from qsurv_jax.models.private import stored_outcome
 from qsurv_jax.models.schema import Schema, set_branch
 from qsurv_jax.networks.backbones import Backbone, as_linen, is_nnx, outline
 from qsurv_jax.networks.own_network import own_network
@@ -149,7 +150,7 @@ def read_model(path: Location, supplied: Supplied, *, strict: bool) -> Contents:
         code, verdict = earlier_code(details, vars(supplied), code, schema)
     _act_on(verdict, path, details["backbone"], strict=strict)
     frailty = Frailty(**arrays["frailty"]) if "frailty" in arrays else None
-    outcome = Outcome(**arrays["outcome"])
+    outcome = stored_outcome(arrays["outcome"])
     return Contents(schema, outcome, max_time, settings, fitted, tuple(half_samples), code, frailty)
 
 
