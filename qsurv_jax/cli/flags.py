@@ -126,7 +126,7 @@ def missing_outcome_flags(given: Keywords) -> list[str]:
     return [] if "bounds" in given else [name for name in OUTCOME_FLAGS if name not in given]
 
 
-def section(title: str, **flags: tuple[FlagType, str]) -> tuple[Flag, ...]:
+def section(title: str, /, **flags: tuple[FlagType, str]) -> tuple[Flag, ...]:
     """The flags of one section of the help, each given as its type and its help."""
     return tuple(Flag(name, flag_type, text, title) for name, (flag_type, text) in flags.items())
 
