@@ -50,7 +50,7 @@ def test_the_page_speaks_by_block(folder):
         "slide (a bag of vectors of 4 numbers)": 10,
         "rna (a vector of 3 numbers)": 0,
     }
-    assert "It is clearly raised by slide." in page.text
+    assert "clearly add to all the others: slide." in page.text
     assert "Attention is near uniform" in page.text and "Do not take the regions" in page.text
     assert "g1" not in " ".join(page.table("baseline").iloc[:, 0]) and "patient" not in page.text
     top = page.table("attention-1")
@@ -89,7 +89,7 @@ def test_the_plot_lays_files_side_by_side_and_does_not_stretch_slight_difference
 def test_compare_gives_the_added_value(folder, qsurv):
     table = qsurv("compare", folder / "table.parquet", FLAGS, "--added-value --folds 2 --bootstrap 0").table
     gains = table.query("metric == 'concordance'").set_index(["block", "added_to"])["difference"]
-    assert (gains["slide"] > 0.1).all() and (gains.drop("slide") < 0.06).all()
+    assert (gains["slide"] > 0.1).all() and (gains.drop("slide", level="block") < 0.06).all()
 
 
 def test_declarations_and_their_mistakes(folder, qsurv):

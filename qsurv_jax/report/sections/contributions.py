@@ -100,15 +100,21 @@ def _describe_unread(study: Study) -> str:
 
 
 def _finding(study: Study, cause: Cause, rows: pd.DataFrame, has_clinical: bool) -> str:
-    """A sentence on the gains in concordance. It makes a claim only where an interval excludes zero."""
-    rows = rows[(rows["added_to"] == BESIDE_CLINICAL) & (rows["metric"] == "concordance")]
+    """Sentences on the gains in concordance. They make a claim only where an interval excludes zero."""
+    rows = rows[rows["metric"] == "concordance"]
     if rows["lower"].isna().any() or study.events_by_horizon[cause.position] < MIN_VERDICT_EVENTS:
         return ""
+
+    def useful(setting: str) -> str:
+        names = rows["block"][(rows["added_to"] == setting) & (rows["lower"] > 0)]
+        return in_words(map(short_text, names)) if len(names) else "none"
+
     baseline = with_cause("the clinical columns alone" if has_clinical else "no covariates", cause.label)
-    useful = [short_text(name) for name in rows["block"][rows["lower"] > 0]]
-    return (
-        f"With {baseline}, concordance is {format_decimal(rows['without'].iloc[0])}. It is clearly raised by "
-        f"{in_words(useful) if useful else 'no one block or input'}."
+    concordance = rows["without"][rows["added_to"] == BESIDE_CLINICAL].iloc[0]
+    return paragraph(
+        f"With {baseline}, concordance is {format_decimal(concordance)}.",
+        f"Blocks and inputs that clearly raise it: {useful(BESIDE_CLINICAL)}.",
+        f"Those that clearly add to all the others: {useful(BESIDE_ALL)}." * (rows["block"].nunique() > 1),
     )
 
 
