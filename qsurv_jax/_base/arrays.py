@@ -1,5 +1,6 @@
 """The types of the NumPy arrays that pass between the packages, and checks of arrays that users give."""
 
+from collections.abc import Iterator
 from typing import TYPE_CHECKING, TypeVar
 
 import numpy as np
@@ -52,6 +53,13 @@ def overlap(start: Floats, stop: Floats, knots: Floats) -> Floats:
 def fraction_elapsed(times: Floats, edges: Floats) -> Floats:
     """The fraction of each interval between `edges` that is over by each time, as (times, intervals)."""
     return np.clip((times[:, None] - edges[:-1]) / np.diff(edges), 0, 1)
+
+
+def positions_by_group(groups: Indices) -> Iterator[tuple[int, Indices]]:
+    """Each code that occurs, in ascending order, with the ascending positions that hold it."""
+    order = np.argsort(groups, kind="stable")
+    codes, starts = np.unique(groups[order], return_index=True)
+    return zip(codes.tolist(), np.split(order, starts)[1:], strict=True)
 
 
 def quasi_uniform(count: int) -> Floats:

@@ -138,6 +138,11 @@ def read_bundle(path: Location, kind: str, version: int, *, with_arrays: bool = 
     return _read_once(path, kind, version, with_arrays)
 
 
+def has_bundle(path: Location, kind: str) -> bool:
+    """Whether the folder has the header of this kind of bundle."""
+    return _header_text(path, kind) is not None
+
+
 def _header_text(path: Location, kind: str) -> bytes | None:
     with suppress(OSError):
         return buckets.read_bytes(Path(str(path)) / f"{kind}.json")

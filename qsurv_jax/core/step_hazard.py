@@ -4,22 +4,29 @@ The baseline and the rows' relative risks are held apart, so that a step at each
 no array of (steps, rows).
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from copy import copy
 from typing import Self
 
 import numpy as np
 
 from qsurv_jax._base.arrays import Floats, Indices
+from qsurv_jax.core.outcome_kinds import OutcomeKind
 from qsurv_jax.core.piecewise import PiecewiseHazard, all_causes
 
 TOLERANCE = 1e-11
 """A time within this fraction of a step is on it, and likewise a cumulative hazard has reached a target."""
 BANDWIDTH = 0.025
 """The hazard is averaged over this fraction of follow-up on each side of a time."""
+MIN_SURVIVAL = 1e-12
 MAX_TERMS = 2**22
 MIN_RUNS = 512
 """A sum over steps and rows is exact up to `MAX_TERMS` terms. Past that, steps are summed in runs."""
+
+
+def steps_taken(steps: Floats, times: Floats) -> Indices:
+    """How many of the ascending `steps` count at each time. One at time zero counts only after zero."""
+    return np.searchsorted(steps, times / (1 - TOLERANCE))
 
 
 class StepHazard(PiecewiseHazard[np.ndarray]):
@@ -37,24 +44,33 @@ class StepHazard(PiecewiseHazard[np.ndarray]):
 
     def __init__(self, times: Floats, jumps: Floats, first_entry: float = 0.0) -> None:
         super().__init__(np.append(0, times), jumps[..., None], steps=True)
-        self._reached = times * (1 - TOLERANCE)
         self._first_entry = first_entry
         self._relative = np.ones((jumps.shape[1], 1))
+        self._variances: Floats | None = None
         self._max_terms = MAX_TERMS
 
     def __len__(self) -> int:
         return self._relative.shape[1]
 
-    def scaled(self, relative: Floats, fraction_of_table: float = 1.0) -> Self:
-        """The hazard of a block of rows, whose relative risks are (causes, rows)."""
+    def scaled(
+        self, relative: Floats, fraction_of_table: float = 1.0, variances: Floats | None = None
+    ) -> Self:
+        """The hazard of a block of rows, whose relative risks are (causes, rows).
+
+        With `variances`, it is averaged over a gamma frailty for each cause, of mean one and that variance v.
+        A cumulative hazard H then becomes `log(1 + v H) / v`.
+        """
         block = copy(self)
         block._relative = relative
+        block._variances = None if variances is None else np.maximum(variances, 1e-30)[:, None]
         block._max_terms = int(MAX_TERMS * fraction_of_table)
         return block
 
     def of_causes(self, causes: Sequence[int]) -> Self:
         chosen = copy(super().of_causes(causes))
-        chosen._relative = self._relative[np.array(causes, int) - 1]
+        positions = np.array(causes, int) - 1
+        chosen._relative = self._relative[positions]
+        chosen._variances = None if self._variances is None else self._variances[positions]
         return chosen
 
     def hazard(self, times: Floats) -> Floats:
@@ -69,24 +85,24 @@ class StepHazard(PiecewiseHazard[np.ndarray]):
         """
         rates = np.zeros((len(times), len(self._relative), times.shape[1]))
         for cause, (jumps, totals) in enumerate(zip(self._mass.T[0], self._at_knots.T[0], strict=True)):
-            steps = self._knots[1:][jumps[:-1] > 0]
+            steps = np.unique(self._knots[1:][jumps[:-1] > 0])
             if len(steps):
                 start, stop = self._window(times, steps)
                 gained = totals[self._open_piece(stop)] - totals[self._open_piece(start)]
                 rates[:, cause] = gained / (stop - start) * (times <= 1 + TOLERANCE)
-        return rates * self._relative
+        return rates * self._among_survivors(self._relative, times)
 
     def cumulative_hazard(self, times: Floats, given: Floats | None = None) -> Floats:
-        return self._gained(self._open_piece(times), given) * self._relative
+        return self._of_rows(self._gained(self._open_piece(times), given), self._relative, given)
 
     def incidence(self, times: Floats, given: Floats | None = None) -> Floats:
         """Each cause's cumulative incidence. A fall in survival goes to the causes as their jumps do."""
         relative = self._distinct(given)
         edges = self._runs(relative)
-        baseline = self._gained(edges[:, None], given)
-        jumps = np.diff(baseline, axis=0) * relative
+        cumulative = self._of_rows(self._gained(edges[:, None], given), relative, given)
+        jumps = np.diff(cumulative, axis=0)
         total = all_causes(jumps)
-        fall = np.exp(-all_causes(baseline[:-1] * relative)) * -np.expm1(-total)
+        fall = np.exp(-all_causes(cumulative[:-1])) * -np.expm1(-total)
         jumps *= (fall / np.where(total > 0, total, 1))[:, None]
         return self._sum_until(times, given, edges, jumps)
 
@@ -101,7 +117,7 @@ class StepHazard(PiecewiseHazard[np.ndarray]):
         deaths = terminal._run_means(edges, all_causes(self._mass[:-1])[:, 0])
         if given is not None:
             deaths = np.maximum(deaths - terminal._gained(terminal._open_piece(given), None), 0)
-        alive = np.exp(-all_causes(deaths * dying))
+        alive = np.exp(-all_causes(terminal._of_rows(deaths, dying, given)))
         counts = np.diff(self._gained(edges[:, None], given), axis=0) * relative * alive[:, None]
         return all_causes(self._sum_until(times, given, edges, counts))
 
@@ -109,19 +125,21 @@ class StepHazard(PiecewiseHazard[np.ndarray]):
         relative = self._distinct(None)
         edges = self._runs(relative)
         widths = np.diff(np.minimum(self._knots, horizon))
-        survival = np.exp(-all_causes(self._run_means(edges, widths) * relative))
+        survival = np.exp(-all_causes(self._of_rows(self._run_means(edges, widths), relative)))
         area = np.add.reduceat(widths, edges[:-1]) @ survival
-        area += max(horizon - self._knots[-1], 0) * np.exp(-all_causes(self._at_knots[-1:] * relative)[0])
+        at_end = all_causes(self._of_rows(self._at_knots[-1:], relative))[0]
+        area += max(horizon - self._knots[-1], 0) * np.exp(-at_end)
         return np.broadcast_to(area, len(self))
 
     def _invert(self, target: Floats) -> tuple[Floats, Indices]:
         """The first step at which each row's cumulative hazard reaches `target`, found by bisection."""
-        steps = len(self._reached)
+        steps = len(self._knots) - 1
         low = np.zeros(target.shape, int)
         high = np.full(target.shape, steps)
         for _ in range(steps.bit_length()):
             middle = (low + high) // 2
-            total = all_causes(self._gained(np.minimum(middle + 1, steps), None) * self._relative)
+            baseline = self._gained(np.minimum(middle + 1, steps), None)
+            total = all_causes(self._of_rows(baseline, self._relative))
             reached = total >= target * (1 - TOLERANCE)
             low = np.where(reached, low, np.minimum(middle + 1, high))
             high = np.where(reached, middle, high)
@@ -134,7 +152,21 @@ class StepHazard(PiecewiseHazard[np.ndarray]):
 
     def _open_piece(self, times: Floats) -> Indices:
         """The number of steps taken by each time."""
-        return np.searchsorted(self._reached, times)
+        return steps_taken(self._knots[1:], times)
+
+    def _of_rows(self, baseline: Floats, relative: Floats, given: Floats | None = None) -> Floats:
+        """The rows' cumulative hazards, from what the baseline's gained since `given`."""
+        if self._variances is None:
+            return baseline * relative
+        if given is not None:
+            relative = self._among_survivors(relative, given)
+        return np.log1p(self._variances * baseline * relative) / self._variances
+
+    def _among_survivors(self, relative: Floats, times: Floats) -> Floats:
+        """The relative risks, times the mean frailty of those who are left at each time."""
+        if self._variances is None:
+            return relative
+        return relative / (1 + self._variances * relative * self._gained(self._open_piece(times), None))
 
     def _gained(self, steps: Indices, given: Floats | None) -> Floats:
         """The baseline's cumulative hazard after so many steps, less any up to `given`."""
@@ -163,7 +195,7 @@ class StepHazard(PiecewiseHazard[np.ndarray]):
         Otherwise each run holds a small part of the steps and of the hazard. The curves still jump at every
         step, and their error is of the order of the square of a run's hazard.
         """
-        steps = len(self._reached)
+        steps = len(self._knots) - 1
         runs = max(self._max_terms // relative.size, MIN_RUNS)
         if steps <= runs:
             return np.arange(steps + 1)
@@ -187,3 +219,84 @@ class StepHazard(PiecewiseHazard[np.ndarray]):
         fraction = (self._gained(steps, given) - start) / np.where(whole > 0, whole, 1)
         sums = self._at(self._running_sum(gains), run) + fraction * self._at(gains, run)
         return np.broadcast_to(sums, (*sums.shape[:2], len(self)))
+
+
+class SubdistributionHazard(StepHazard):
+    """Fine and Gray's curves: each cause has its own incidence, `1 - exp(-H)`, whatever the others' are.
+
+    `cumulative_hazard` gives the cause-specific hazards that those incidences imply, up to the time at which
+    they add up to one. No other curve applies, and nor does `given` to the incidence.
+    """
+
+    _chosen: Indices | slice = slice(None)
+
+    def of_causes(self, causes: Sequence[int]) -> Self:
+        chosen = copy(self)
+        chosen._chosen = np.array(causes, int) - 1
+        return chosen
+
+    def incidence(self, times: Floats, given: Floats | None = None) -> Floats:
+        return -np.expm1(-super().cumulative_hazard(times))
+
+    def cumulative_hazard(self, times: Floats, given: Floats | None = None) -> Floats:
+        if given is not None:
+            return np.maximum(self.cumulative_hazard(times) - self.cumulative_hazard(given), 0)
+        relative = self._distinct(None)
+        edges = self._runs(relative)
+        incidence = -np.expm1(-self._gained(edges[:, None], None) * relative)
+        total = np.diff(-np.log(np.maximum(1 - all_causes(incidence), MIN_SURVIVAL)), axis=0)
+        gains = np.diff(incidence, axis=0)
+        gains *= (total / np.maximum(all_causes(gains), 1e-300))[:, None]
+        return self._sum_until(times, None, edges, gains)[:, self._chosen]
+
+
+class GroupedHazard(PiecewiseHazard[np.ndarray]):
+    """The hazard of a block whose rows have different baselines, as those of several strata do.
+
+    Args:
+        groups: The positions of each group's rows in the block, and their hazard.
+    """
+
+    def __init__(self, groups: Sequence[tuple[Indices, PiecewiseHazard]]) -> None:
+        self._xp = np
+        self._groups = groups
+
+    def __len__(self) -> int:
+        return sum(len(rows) for rows, _ in self._groups)
+
+    def curve(
+        self,
+        name: str,
+        kind: OutcomeKind,
+        times: Floats,
+        given: Floats | None = None,
+        cause: int | None = None,
+    ) -> Floats:
+        return self._joined(lambda group, at, since: group.curve(name, kind, at, since, cause), times, given)
+
+    def of_causes(self, causes: Sequence[int]) -> Self:
+        return type(self)([(rows, group.of_causes(causes)) for rows, group in self._groups])
+
+    def hazard(self, times: Floats) -> Floats:
+        return self._joined(lambda group, at: group.hazard(at), times)
+
+    def cumulative_hazard(self, times: Floats, given: Floats | None = None) -> Floats:
+        return self._joined(lambda group, at, since: group.cumulative_hazard(at, since), times, given)
+
+    def incidence(self, times: Floats, given: Floats | None = None) -> Floats:
+        return self._joined(lambda group, at, since: group.incidence(at, since), times, given)
+
+    def quantile(self, probability: float, given: Floats | None = None) -> Floats:
+        return self._joined(lambda group, since: group.quantile(probability, since), given)
+
+    def rmst(self, horizon: float) -> Floats:
+        return self._joined(lambda group: group.rmst(horizon))
+
+    def _joined(self, answer: Callable[..., Floats], *times: Floats | None) -> Floats:
+        """The groups' answers in the order of the rows. Each gets its own part of any `times` by row."""
+        answers = []
+        for rows, group in self._groups:
+            own = (each if each is None or each.shape[1] == 1 else each[:, rows] for each in times)
+            answers.append(answer(group, *own))
+        order = np.argsort(np.concatenate([rows for rows, _ in self._groups]))
+        return np.concatenate(answers, axis=-1)[..., order]

@@ -2,7 +2,7 @@
 
 from collections.abc import Hashable, Iterable, Iterator, Mapping
 from dataclasses import replace
-from typing import NamedTuple, Unpack
+from typing import Any, NamedTuple, Unpack, cast
 
 import numpy as np
 import pandas as pd
@@ -17,6 +17,7 @@ from qsurv_jax.io.inputs import choice
 from qsurv_jax.io.inputs.column import InputColumn
 from qsurv_jax.io.inputs.keywords import reader_of
 from qsurv_jax.io.tables.cells import fold
+from qsurv_jax.models import reference
 from qsurv_jax.models.continuing import continued_call, continued_encoder, inheritance, unused_in_continuing
 from qsurv_jax.models.frailty import cohort_clusters, fit_frailty
 from qsurv_jax.models.keywords import FitCall, FitKeywords, checked, with_keywords
@@ -58,6 +59,7 @@ def fit(
         event: The column that is 1, true or yes for an event, and 0, false or no if censored.
         progress: Whether to show a progress bar, on standard error.
         method: A name, as under Settings, or a `methods.Method` object, which brings its own settings.
+            `cox` and the other methods of `fit_reference` give that function's model, and take its keywords.
 
     Returns:
         The fitted model. Its `fitted` is the pytree that `fit_arrays` gives for the encoded rows.
@@ -68,6 +70,12 @@ def fit(
     >>> model.survival(cohort[:2], [1, 5, 10]).shape
     (2, 3)
     """
+    if isinstance(method := keywords.get("method"), str) and method in reference.METHODS:
+        # A Cox model draws nothing at random, and always has the limits that it can have.
+        own: dict[str, Any] = {
+            name: each for name, each in keywords.items() if name not in ("seed", "intervals")
+        }
+        return cast(Model, reference.fit_reference(frame, time, event, **own))
     return fit_many([{"frame": frame, "time": time, "event": event, **keywords}], progress=progress)[0]
 
 

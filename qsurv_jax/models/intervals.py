@@ -101,7 +101,7 @@ def confidence_limits(
         )
 
     if question.curve == "quantile":
-        return _quantile_limits(model, question, frame, at, limits)
+        return quantile_limits(model, question, frame, at, limits)
     return limits(question, frame, at, np.unique(at, return_index=True)[1])
 
 
@@ -115,20 +115,21 @@ def half_sample_answers(
         yield answer
 
 
-def _quantile_limits(
+def quantile_limits(
     model: Predictor,
     question: Question,
     frame: pd.DataFrame,
     probabilities: Floats,
     limits: Callable[..., Limits],
+    scaled_grid: Floats = QUANTILE_GRID,
 ) -> Limits:
-    """The times at which survival's interval holds the probability.
+    """The times at which survival's interval holds the probability, interpolated on a grid of scaled times.
 
     References:
         Brookmeyer and Crowley (1982), Biometrics 38:29.
     """
     estimate = question.ask(model, frame, probabilities)
-    grid = QUANTILE_GRID * model.max_time
+    grid = scaled_grid * model.max_time
     given = np.broadcast_to(as_times("given", 0 if question.given is None else question.given), len(frame))
     jointly = np.sort(np.searchsorted(grid[:-1], estimate))
     lower = estimate.copy()

@@ -19,6 +19,7 @@ from numpy.typing import ArrayLike, NDArray
 from qsurv_jax._base.arrays import Floats
 from qsurv_jax._base.diagnostics import Diagnostic
 from qsurv_jax._base.errors import InputError, check_choice, first_few, whole_number
+from qsurv_jax._base.storage import has_bundle
 from qsurv_jax._jax.forks import refuse_forked_worker
 from qsurv_jax.core.blocks import Block, block_pieces, blocks
 from qsurv_jax.core.fitted import Fitted, as_encoded, check_can_sample, embeddings, standard_draws, unstacked
@@ -29,12 +30,13 @@ from qsurv_jax.core.time_transform import TimeTransform
 from qsurv_jax.io.encoding.cohort import as_frame
 from qsurv_jax.io.inputs.keywords import Reader
 from qsurv_jax.methods import Anchored
-from qsurv_jax.models import recalibration, saving, sown
+from qsurv_jax.models import recalibration, reference_saving, saving, sown
 from qsurv_jax.models.frailty import Frailty, known_clusters
 from qsurv_jax.models.intervals import Question, confidence_limits
 from qsurv_jax.models.predictor import Predictor, cause_number, entry_allowed_for, gather
-from qsurv_jax.models.private import event_count, is_private, withheld
+from qsurv_jax.models.private import event_count
 from qsurv_jax.models.private_fitted import private_model
+from qsurv_jax.models.reference_model import Reference
 from qsurv_jax.networks.backbones import Backbone
 from qsurv_jax.training.arguments import seed_of
 from qsurv_jax.training.own_code import OwnCode
@@ -189,22 +191,6 @@ class Model(Predictor):
         if self.schema.inputs is not None:
             lines.append(self.schema.inputs.summary())
         return "\n".join(lines + self.schema.encoder.summary())
-
-    def was_fitted_on(self, frame: pd.DataFrame) -> NDArray[np.bool_]:
-        """Which rows have the covariates and outcome of a training or validation row.
-
-        Returns:
-            A mask of the frame's rows.
-        """
-        if is_private(self):
-            raise withheld("`was_fitted_on`")
-        schema = self.schema
-        chosen = schema.chosen(frame)
-        rows = chosen.frame
-        hashes = schema.fingerprints_of(rows, schema.columns.read(rows))
-        seen = np.zeros(len(chosen.mask), bool)
-        seen[chosen.mask] = np.isin(hashes, schema.fingerprints)
-        return seen
 
     # Embeddings and draws.
 
@@ -469,8 +455,8 @@ def load(
     method: Method | None = None,
     network: nn.Module | LogHazard | None = None,
     strict: bool = True,
-) -> Model:
-    """Read a model that `Model.save` wrote, in this release or an earlier one.
+) -> Model | Reference:
+    """Read a model that `save` wrote, of `fit` or of `fit_reference`, in this release or an earlier one.
 
     Args:
         path: The model's folder.
@@ -482,4 +468,8 @@ def load(
         The model, which predicts as it did when it was saved.
     """
     supplied = saving.Supplied(backbone, image_reader if reader is None else reader, method, network)
+    if has_bundle(path, reference_saving.KIND):
+        if given := [name for name, value in vars(supplied).items() if value is not None]:
+            raise InputError(f"The model in {path} has no network. Load it without `{given[0]}=`.")
+        return Reference(*reference_saving.read_reference(path))
     return Model(*saving.read_model(path, supplied, strict=strict))

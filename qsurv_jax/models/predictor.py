@@ -94,6 +94,22 @@ class Predictor(ABC):
         """
         return self.schema.encoder.describe()
 
+    def was_fitted_on(self, frame: pd.DataFrame) -> NDArray[np.bool_]:
+        """Which rows have the covariates and outcome of a training or validation row.
+
+        Returns:
+            A mask of the frame's rows.
+        """
+        if private.is_private(self):
+            raise private.withheld("`was_fitted_on`")
+        schema = self.schema
+        chosen = schema.chosen(frame)
+        rows = chosen.frame
+        hashes = schema.fingerprints_of(rows, schema.columns.read(rows))
+        seen = np.zeros(len(chosen.mask), bool)
+        seen[chosen.mask] = np.isin(hashes, schema.fingerprints)
+        return seen
+
     def survival(self, frame: pd.DataFrame, times: ArrayLike, *, given: ArrayLike | None = None) -> Floats:
         """The chance of no event by each time.
 

@@ -48,7 +48,8 @@ def warn_of_separation(fit: CoxFit, names: Sequence[Hashable], causes: Sequence[
             f"Plain Cox has no finite estimate for {first_few(found)}: some values separate the events from "
             "the rest at risk, as when a category has no event. Those hazard ratios and their intervals "
             "mean nothing.",
-            "Merge rare categories, or rely on the method 'penalised-cox'.",
+            "Use Firth's correction, with `firth=True` / `--firth`; merge rare categories; or rely on the "
+            "method 'penalised-cox'.",
             TrainingWarning,
         ).warn()
 
@@ -63,9 +64,14 @@ def warn_of_copies(
         x: Their inputs in some rows.
         asked: The covariates whose effects are wanted; by default all.
     """
+    warn_of_groups(find_copies(columns, x), asked)
+
+
+def find_copies(columns: Sequence[Column], x: NDArray[np.float32]) -> list[list[Hashable]]:
+    """The groups of covariates that are, or nearly are, linear functions of each other in these inputs."""
     names, z = _standardised(columns, x)
     if not 1 < len(names) <= MAX_CHECKED_INPUTS:
-        return
+        return []
     correlation = z.T @ z / len(z)
     if 2 * len(names) < len(z):
         precision = np.linalg.inv(correlation + 1e-6 * np.eye(len(names)))
@@ -75,16 +81,19 @@ def warn_of_copies(
     else:  # With so few rows any column is a function of the others, so only pairs are judged.
         partners = correlation**2 > MAX_R_SQUARED
 
-    groups: dict[frozenset[Hashable], str] = {}
-    for row in partners:
-        group = dict.fromkeys(names[position] for position in np.flatnonzero(row))
-        if len(group) > 1 and (asked is None or any(name in group for name in asked)):
-            groups[frozenset(group)] = " and ".join(map(repr, list(group)[:6]))
+    groups = (list(dict.fromkeys(names[position] for position in np.flatnonzero(row))) for row in partners)
+    return list({frozenset(group): group for group in groups if len(group) > 1}.values())
+
+
+def warn_of_groups(copies: Sequence[Sequence[Hashable]], asked: Sequence[Hashable] | None) -> None:
+    """Warn of the groups that `find_copies` found, or of those that hold a covariate that was asked about."""
+    relevant = [group for group in copies if asked is None or any(name in group for name in asked)]
+    groups = [" and ".join(map(repr, group[:6])) for group in relevant]
     if groups:
         Diagnostic(
             "collinear-columns",
             f"Some columns are copies, or nearly linear functions, of each other: "
-            f"{first_few(list(groups.values()), most=3)}. They share one effect, so the effect of one with "
+            f"{first_few(groups, most=3)}. They share one effect, so the effect of one with "
             "the others held is only an arbitrary part of it.",
             "Fit without the copies, by `exclude=` / `--exclude`.",
         ).warn()

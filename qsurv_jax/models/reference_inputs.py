@@ -11,7 +11,7 @@ import pandas as pd
 from qsurv_jax.io.inputs.column import InputColumn
 from qsurv_jax.io.inputs.input_set import InputSet
 from qsurv_jax.io.tables.cells import find_columns
-from qsurv_jax.models.schema import ColumnInputs
+from qsurv_jax.models.schema import ColumnInputs, Schema
 from qsurv_jax.training.backbone import Features, FrozenBackbone
 
 MAX_VECTOR = 2048
@@ -92,6 +92,12 @@ class ScaledFeatures(NamedTuple):
     def __call__(self, frame: pd.DataFrame) -> Features:
         """The standardised features, as (rows, features)."""
         return (self.source(frame) - self.centre) / self.scale
+
+
+def encoded(frame: pd.DataFrame, schema: Schema, features: ScaledFeatures | None) -> Features:
+    """The features of any input column, and then the covariates' inputs."""
+    x = schema.matrix(frame)
+    return x if features is None else np.hstack([features(frame), x])
 
 
 def _identity(cell: object) -> Hashable:

@@ -147,7 +147,7 @@ class Schema:
         """The strata, the clusters and any recalibration, as entries of a stored model's details."""
         return {
             "strata": self.strata and self.strata.to_json(),
-            "clusters": self.clusters and self.clusters.to_json(),
+            "clusters": None if self.clusters is None else self.clusters.to_json(),
             "averaged_strata": self.averaged_strata,
             "recalibration": list(self.recalibration),
         }

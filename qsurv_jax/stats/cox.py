@@ -4,8 +4,9 @@
 ones by the full likelihood (`interval_cox`).
 """
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
+from functools import partial
 from itertools import pairwise
 from typing import Literal, NamedTuple
 
@@ -18,6 +19,9 @@ from qsurv_jax._base.errors import InputError, first_few, whole_number
 from qsurv_jax.core.outcome import Outcome, check_exact, check_outcome
 from qsurv_jax.core.weights import Weighting, subject_weights
 from qsurv_jax.stats.exact_cox import CauseFit, fit_empirical_bayes, fit_ridge
+from qsurv_jax.stats.fine_gray import censoring_residuals, competing_rows
+from qsurv_jax.stats.firth import fit_firth
+from qsurv_jax.stats.frailty_cox import with_frailty
 from qsurv_jax.stats.imputation import impute_times
 from qsurv_jax.stats.interval_cox import IntervalFit, fit_smooth, fit_unrestricted
 from qsurv_jax.stats.partial_likelihood import PartialLikelihood, Ties
@@ -52,7 +56,13 @@ class EmpiricalBayes:
     variance_scale: float = 1.0
 
 
-Penalty = Ridge | EmpiricalBayes
+@dataclass(frozen=True)
+class Firth:
+    """Firth's penalty, for exact times; see `stats.firth`."""
+
+
+Penalty = Ridge | EmpiricalBayes | Firth
+Product = Callable[[Floats, Floats], Floats]
 SLIGHT_RIDGE = Ridge()
 MAX_EVENTS_AT_STRENGTH = 1e6
 """With more events a ridge grows in proportion, or rounding error in their information would swamp it."""
@@ -67,6 +77,8 @@ def fit_cox(
     ties: Ties = "breslow",
     offset: Floats | None = None,
     strata: Indices | None = None,
+    clusters: Indices | None = None,
+    subdistribution: bool = False,
     baseline: Literal["unrestricted", "smooth"] = "unrestricted",
 ) -> "CoxFit":
     """Fit a proportional-hazards model to each cause.
@@ -83,6 +95,9 @@ def fit_cox(
         ties: For exact times, the rule for tied events; see `PartialLikelihood`.
         offset: For exact times, a known part of the log relative risks, as (rows, causes).
         strata: For exact times, each row's stratum, counted from 0. Each has its own baseline.
+        clusters: For exact times, each row's cluster, counted from 0. Its rows share a gamma frailty for each
+            cause, and the causes' fits are `FrailtyFit`s. `EmpiricalBayes` chooses its variances without it.
+        subdistribution: For exact times from zero, whether to fit Fine and Gray's model to each cause.
         baseline: For interval-censored times, the form of the baseline hazard; see `interval_cox`.
 
     Returns:
@@ -101,29 +116,31 @@ def fit_cox(
         offset = np.zeros((len(x), causes))
     else:
         check_exact(outcome, "An offset", "imputed times")
-    if strata is None:
-        strata = np.zeros(len(x), np.intp)
-    elif not outcome.is_exact:
+    if not outcome.is_exact and not (strata is None and clusters is None):
         raise InputError(
-            "A Cox model of interval-censored times cannot have `strata`.",
-            "Make that column a covariate, or fit each stratum by itself with `where=` / `--where`.",
+            "A Cox model of interval-censored times can have neither `strata` nor `frailty`.",
+            "Make that column a covariate, or fit each group by itself with `where=` / `--where`.",
         )
+    strata = np.zeros(len(x), np.intp) if strata is None else strata
     stratum_count = int(strata.max()) + 1
     if not outcome.weight.all():
         weighted = outcome.weight > 0
         x = x[weighted]
         offset = offset[weighted]
         strata = strata[weighted]
+        clusters = None if clusters is None else clusters[weighted]
         outcome = outcome[weighted]
 
     centre = np.average(x, axis=0, weights=outcome.weight)
     z = x - centre
-    scale = _standardise(z, outcome.weight) if isinstance(penalty, Ridge) else np.ones(len(centre))
+    scale = np.ones(len(centre)) if isinstance(penalty, EmpiricalBayes) else _standardise(z, outcome.weight)
     if isinstance(penalty, Ridge):
         events = outcome.weight[outcome.event > 0].sum()
         penalty = Ridge(penalty.strength * max(events / MAX_EVENTS_AT_STRENGTH, 1))
     if outcome.is_exact:
-        by_cause = _fit_each_cause(z, outcome, penalty, ties, offset, strata)
+        by_cause = _fit_each_cause(z, outcome, penalty, ties, offset, strata, subdistribution)
+        if clusters is not None:
+            by_cause = tuple(with_frailty(z, fit, clusters) for fit in by_cause)
         return CoxFit(z, outcome, centre, scale, ties, offset, strata, stratum_count, by_cause=by_cause)
     fit_jointly = fit_smooth if baseline == "smooth" else fit_unrestricted
     joint = fit_jointly(z, outcome, _interval_precision(z, outcome, penalty, ties, offset))
@@ -152,7 +169,7 @@ class CoxFit:
         z: The design matrix as it was fitted, `(x - centre) / scale`.
         outcome: Of the same rows.
         centre: The weighted mean of each column.
-        scale: Under a `Ridge`, each column's standard deviation; otherwise one.
+        scale: Each column's standard deviation; or under `EmpiricalBayes`, one.
         ties, offset, strata: As given to `fit_cox`. With no strata, every row is in stratum 0.
         stratum_count: How many there are.
         by_cause: For exact times, the fit of each cause to `z`.
@@ -195,18 +212,33 @@ class CoxFit:
         if self.joint is not None:
             with np.errstate(divide="ignore"):
                 return [Baseline(self.joint.knots[1:], np.log(self.joint.baseline))]
-        failed = self.outcome.event > 0
-        # Complex numbers sort by their real part and then by their imaginary one.
-        steps, step = np.unique(self.strata[failed] + 1j * self.outcome.time[failed], return_inverse=True)
+        steps, positions = self._steps()
         log_increments = np.full((len(steps), len(self.by_cause)), -np.inf)
         for index, fit in enumerate(self.by_cause):
             likelihood = fit.evaluation.likelihood
             evaluation = likelihood.at(fit.left_out_risks(self.z)) if left_out else fit.evaluation
-            of_cause = step[self.outcome.event[failed] == index + 1]
-            log_increments[of_cause, index] = evaluation.log_jumps[likelihood.risk_sets.case_sets]
+            log_increments[positions[index], index] = evaluation.log_jumps
         times = steps.imag.copy()
         edges = np.searchsorted(steps.real, np.arange(self.stratum_count + 1))
         return [Baseline(times[start:stop], log_increments[start:stop]) for start, stop in pairwise(edges)]
+
+    def baseline_errors(self) -> tuple[Floats, Floats]:
+        """For exact times, the `Evaluation.jump_errors` of all the `baselines`' increments, end to end.
+
+        Returns:
+            The relative variances, (steps, causes), and the means of `x - centre`, (steps, causes, columns).
+        """
+        steps, positions = self._steps()
+        variances = np.zeros((len(steps), len(self.by_cause)))
+        means = np.zeros((*variances.shape, len(self.centre)))
+        for index, (fit, at) in enumerate(zip(self.by_cause, positions, strict=True)):
+            variances[at, index], means[at, index] = fit.evaluation.jump_errors(self.z)
+        return variances, means * self.scale
+
+    def covariance(self, cause: int, robust: Weighting | None = None) -> Floats:
+        """The covariance matrix of one cause's coefficients; see `variances`."""
+        (matrix,) = self._forms(cause, [np.eye(len(self.centre))], robust, lambda left, right: left.T @ right)
+        return (matrix + matrix.T) / 2
 
     def variances(self, cause: int, contrasts: Iterable[Floats], robust: Weighting | None = None) -> Floats:
         """The variances of linear combinations of one cause's coefficients.
@@ -214,6 +246,7 @@ class CoxFit:
         For a combination c it is `c'Vc`, where V is the inverse of the information plus the prior's
         precision. The robust (sandwich) variance replaces the information within `V (I + P) V` by the
         sum of squares of the subjects' score residuals. With interval-censored times it leaves out P.
+        In Fine and Gray's model the residuals allow for the estimated curve of censoring.
 
         Args:
             cause: Whose coefficients.
@@ -226,12 +259,7 @@ class CoxFit:
         References:
             Lin and Wei (1989), Journal of the American Statistical Association 84.
         """
-        scaled = (block / self.scale[:, None] for block in contrasts)
-        if self.joint is not None:
-            blocks = self._joint_variances(self.joint, cause, scaled, robust)
-        else:
-            blocks = self._partial_variances(self.by_cause[cause - 1], scaled, robust)
-        return np.concatenate(list(blocks))
+        return np.concatenate(list(self._forms(cause, contrasts, robust, partial(np.einsum, "ij,ij->j"))))
 
     def block_variances(self, terms: Terms) -> Floats:
         """The variance that the fitted priors give to each block's part of the log relative risk.
@@ -304,53 +332,89 @@ class CoxFit:
             risks[:, index] += self.z @ coefficients
         return risks
 
-    def _partial_variances(
-        self, fit: CauseFit, contrasts: Iterable[Floats], robust: Weighting | None
+    def _steps(self) -> tuple[np.ndarray, list[Indices]]:
+        """The distinct strata and times of all causes' risk sets, and where each cause's are among them."""
+        risk_sets = [fit.evaluation.likelihood.risk_sets for fit in self.by_cause]
+        # Complex numbers sort by their real part and then by their imaginary one.
+        by_cause = [each.strata + 1j * each.times for each in risk_sets]
+        steps = by_cause[0] if len(by_cause) == 1 else np.unique(np.concatenate(by_cause))
+        return steps, [np.searchsorted(steps, each) for each in by_cause]
+
+    def _forms(
+        self, cause: int, contrasts: Iterable[Floats], robust: Weighting | None, product: Product
+    ) -> Iterable[Floats]:
+        """For each block of contrasts C, `C'VC` or its diagonal, as `product` gives `A'B` or its diagonal."""
+        scaled = (block / self.scale[:, None] for block in contrasts)
+        if self.joint is not None:
+            return self._joint_forms(self.joint, cause, scaled, robust, product)
+        return self._partial_forms(self.by_cause[cause - 1], scaled, robust, product)
+
+    def _partial_forms(
+        self, fit: CauseFit, contrasts: Iterable[Floats], robust: Weighting | None, product: Product
     ) -> Iterable[Floats]:
         posterior = fit.posterior(self.z)
+        evaluation = fit.evaluation
         for block in contrasts:
             direction = posterior.covariance_times(block)
-            variance = np.sum(block * direction, axis=0)
+            form = product(block, direction)
             if robust is not None:
                 projected = self.z @ direction
-                variance += _sum_of_squares(fit.evaluation.score_residuals(projected), self.outcome, robust)
-                variance -= np.sum(projected * fit.evaluation.information_times(projected), axis=0)
-            yield variance
+                residuals = evaluation.score_residuals(projected)
+                if evaluation.likelihood.competing is not None:
+                    residuals += censoring_residuals(evaluation, projected, self.outcome, self.strata)
+                influence = _by_subject(residuals, self.outcome, robust)
+                form += product(influence, influence)
+                form -= product(projected, evaluation.information_times(projected))
+            yield form
 
-    def _joint_variances(
-        self, fit: IntervalFit, cause: int, contrasts: Iterable[Floats], robust: Weighting | None
+    def _joint_forms(
+        self,
+        fit: IntervalFit,
+        cause: int,
+        contrasts: Iterable[Floats],
+        robust: Weighting | None,
+        product: Product,
     ) -> Iterable[Floats]:
         columns = len(self.centre)
         of_cause = slice((cause - 1) * columns, cause * columns)
         for block in contrasts:
             if robust is None:
-                yield np.sum(block * (fit.covariance[of_cause, of_cause] @ block), axis=0)
+                yield product(block, fit.covariance[of_cause, of_cause] @ block)
             else:
-                influence = self.outcome.weight[:, None] * fit.influence[:, of_cause] @ block
-                yield _sum_of_squares(influence, self.outcome, robust)
+                by_row = self.outcome.weight[:, None] * fit.influence[:, of_cause] @ block
+                influence = _by_subject(by_row, self.outcome, robust)
+                yield product(influence, influence)
 
 
-def _sum_of_squares(influence: Floats, outcome: Outcome, weighting: Weighting) -> Floats:
-    """The variance of the column sums of the rows' weighted `influence`, if subjects are independent."""
+def _by_subject(influence: Floats, outcome: Outcome, weighting: Weighting) -> Floats:
+    """The subjects' parts of the rows' weighted `influence`, whose squares add up to its sum's variance."""
     rows = len(outcome)
-    by_subject = scipy.sparse.csr_array((np.ones(rows), (outcome.subject, np.arange(rows))))
-    squares = (by_subject @ influence) ** 2
+    sums = scipy.sparse.csr_array((np.ones(rows), (outcome.subject, np.arange(rows)))) @ influence
     if weighting == "counts":  # A frequency weight of w stands for w subjects, each with 1 / w of the sum.
-        squares /= subject_weights(outcome)[:, None]
-    return squares.sum(axis=0)
+        sums /= np.sqrt(subject_weights(outcome))[:, None]
+    return sums
 
 
 def _fit_each_cause(
-    z: Floats, outcome: Outcome, penalty: Penalty, ties: Ties, offset: Floats, strata: Indices | None = None
+    z: Floats,
+    outcome: Outcome,
+    penalty: Penalty,
+    ties: Ties,
+    offset: Floats,
+    strata: Indices,
+    subdistribution: bool = False,
 ) -> tuple[CauseFit, ...]:
-    """Fit the partial likelihood of each cause, with the other causes as censoring."""
+    """Fit the partial likelihood of each cause. Other causes are censoring, unless `subdistribution`."""
     fits = []
     for cause, of_cause in enumerate(offset.T, 1):
+        competing = competing_rows(outcome, cause, strata) if subdistribution else None
         likelihood = PartialLikelihood(
-            outcome, outcome.event == cause, ties=ties, offset=of_cause, strata=strata
+            outcome, outcome.event == cause, ties=ties, offset=of_cause, strata=strata, competing=competing
         )
         if isinstance(penalty, Ridge):
             fits.append(fit_ridge(z, likelihood, penalty.strength))
+        elif isinstance(penalty, Firth):
+            fits.append(fit_firth(z, likelihood, SLIGHT_RIDGE.strength))
         else:
             fits.append(fit_empirical_bayes(z, likelihood, penalty.terms, penalty.variance_scale))
     return tuple(fits)
@@ -361,12 +425,15 @@ def _interval_precision(z: Floats, outcome: Outcome, penalty: Penalty, ties: Tie
     causes = offset.shape[1]
     if isinstance(penalty, Ridge):
         return np.full((causes, z.shape[1]), penalty.strength)
+    if isinstance(penalty, Firth):
+        check_exact(outcome, "Firth's correction", "the method 'penalised-cox'")
+    strata = np.zeros(len(z), np.intp)
 
     def left_out_risks(exact: Outcome) -> Floats:
-        fits = _fit_each_cause(z, exact, penalty, ties, offset)
+        fits = _fit_each_cause(z, exact, penalty, ties, offset, strata)
         return np.column_stack([fit.left_out_risks(z) for fit in fits])
 
-    fits = _fit_each_cause(z, impute_times(outcome, causes, left_out_risks), penalty, ties, offset)
+    fits = _fit_each_cause(z, impute_times(outcome, causes, left_out_risks), penalty, ties, offset, strata)
     return 1 / np.array([fit.prior_variance for fit in fits])
 
 
@@ -405,6 +472,6 @@ def _checked_causes(causes: int | None, outcome: Outcome, penalty: Penalty) -> i
     largest = int(outcome.event.max())
     causes = whole_number("causes", largest if causes is None else causes, largest)
     unseen = np.setdiff1d(np.arange(1, causes + 1), seen)
-    if len(unseen) and outcome.is_exact and isinstance(penalty, Ridge):
+    if len(unseen) and outcome.is_exact and not isinstance(penalty, EmpiricalBayes):
         raise InputError(f"No event has cause {unseen[0]}, so its coefficients cannot be estimated.")
     return causes

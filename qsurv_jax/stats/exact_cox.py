@@ -172,17 +172,22 @@ def fit_ridge(z: Floats, likelihood: PartialLikelihood, strength: float) -> Caus
         max_iterations=MAX_NEWTON_STEPS,
         min_information=MIN_INFORMATION * events,
     )
-    if not mode.converged:
-        Diagnostic(
-            "cox-not-converged",
-            f"The Cox model did not converge in {MAX_NEWTON_STEPS} steps.",
-            "Use fewer columns, or the method 'penalised-cox'.",
-            TrainingWarning,
-        ).warn()
+    warn_if_not_converged(mode.converged)
     coefficients = np.zeros(z.shape[1])
     coefficients[varies] = mode.estimate if row_space is None else row_space @ mode.estimate
     prior_variance = np.full(z.shape[1], 1 / strength if strength else np.inf)
     return CauseFit(coefficients, prior_variance, likelihood.at(z @ coefficients))
+
+
+def warn_if_not_converged(converged: bool) -> None:
+    """Warn if Newton's method ran out of steps."""
+    if not converged:
+        Diagnostic(
+            "cox-not-converged",
+            "The Cox model did not converge.",
+            "Use fewer columns, or the method 'penalised-cox'.",
+            TrainingWarning,
+        ).warn()
 
 
 def fit_empirical_bayes(

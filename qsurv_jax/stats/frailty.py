@@ -27,3 +27,11 @@ def log_integrated_likelihood(variance: float, observed: Floats, expected: Float
 def posterior_mean(variance: float, observed: Floats, expected: Floats) -> Floats:
     """Each cluster's expected frailty given its events, `(1 + v D) / (1 + v A)`."""
     return (1 + variance * observed) / (1 + variance * expected)
+
+
+def variance_score(variance: float, observed: Floats, expected: Floats) -> float:
+    """The derivative of `log_integrated_likelihood` in the variance."""
+    shape = 1 / variance
+    rising = scipy.special.digamma(shape + observed) - scipy.special.digamma(shape)
+    in_shape = rising - np.log1p(variance * expected) + (expected - observed) / (shape + expected)
+    return -(shape**2) * float(np.sum(in_shape))

@@ -26,6 +26,19 @@ from qsurv_jax.core.outcome import Outcome, check_exact
 Ties = Literal["breslow", "efron", "mean-efron"]
 
 
+class Competing(NamedTuple):
+    """For Fine and Gray's model, the rows that stay in the risk sets after their own time.
+
+    Attributes:
+        rows: Those that failed of another cause.
+        log_followed: For every row, the log of the chance G of being uncensored just before its time. A row
+            that stays has the weight G(t) / G(its own time) in the set of time t.
+    """
+
+    rows: Mask
+    log_followed: Floats
+
+
 class PartialLikelihood:
     """The partial likelihood of one cause.
 
@@ -38,6 +51,7 @@ class PartialLikelihood:
             `mean-efron` takes the mean of those denominators, with d the events' weight.
         offset: A known part of each row's log relative risk.
         strata: Each row's stratum, counted from 0. Only rows of one stratum are compared.
+        competing: Makes it the likelihood of the subdistribution hazard.
 
     Attributes:
         risk_sets: Who is at risk at each event time.
@@ -54,9 +68,11 @@ class PartialLikelihood:
         ties: Ties = "breslow",
         offset: Floats | float = 0.0,
         strata: Indices | None = None,
+        competing: Competing | None = None,
     ) -> None:
         check_exact(outcome, "The partial likelihood", "`fit_cox`")
-        self.risk_sets = RiskSets(outcome, failed, strata)
+        self.competing = competing
+        self.risk_sets = RiskSets(outcome, failed, strata, competing)
         self.observed = outcome.weight * failed
         self.events = np.bincount(self.risk_sets.case_sets, outcome.weight[failed])
         self.denominators = _denominators(self.risk_sets, self.events, ties)
@@ -137,12 +153,31 @@ class Evaluation:
         """The martingale residuals, observed less expected events, which are the gradient in the risks."""
         return self.likelihood.observed - self.expected()
 
-    def information(self, z: Floats) -> Floats:
-        """The information matrix of the coefficients of `z`: the sum over events of z's covariance."""
+    def information(self, z: Floats, factor: Floats | None = None) -> Floats:
+        """The information matrix of the coefficients of `z`: the sum over events of z's covariance.
+
+        Any `factor` has one for each risk set, by which its part is multiplied.
+        """
+        sets, _, events = self.likelihood.denominators
+        means = self.means(z) * np.sqrt(events)[:, None]
         # Each row's expected events turn the sum of second moments over risk sets into one product.
+        if factor is not None:
+            factor = factor[sets, None]
+            return z.T @ (self._integrate(factor) * z) - means.T @ (factor * means)
         rows = z * np.sqrt(np.maximum(self.expected(), 0))[:, None]
-        means = self.means(z) * np.sqrt(self.likelihood.denominators.events)[:, None]
         return rows.T @ rows - means.T @ means
+
+    def information_slope(self, z: Floats, matrix: Floats) -> Floats:
+        """The gradient of `trace(matrix @ information(z))` in the coefficients, for a symmetric matrix.
+
+        It is the sum over events of the third central moment, `E[(z - m)' matrix (z - m) (z - m)]`.
+        """
+        means = self.means(z)
+        transformed = z @ matrix
+        squares = np.einsum("ij,ij->i", transformed, z)
+        products = np.einsum("ij,ij->i", transformed, self._integrate(means))
+        of_means = np.einsum("kj,kj->k", means @ matrix, means) * self.likelihood.denominators.events
+        return (self.information_times(squares[:, None])[:, 0] - 2 * products) @ z + 2 * of_means @ means
 
     def information_times(self, z: Floats) -> Floats:
         """The product of `z` with the (rows, rows) information matrix of the risks, which is never formed."""
@@ -150,14 +185,38 @@ class Evaluation:
 
     def score_residuals(self, z: Floats) -> Floats:
         """Each row's weighted part of the score for the coefficients of `z`, as (rows, columns)."""
+        cases = self.likelihood.risk_sets.cases
+        residuals = self.residuals()[:, None] * z + self._integrate(self.means(z))
+        case_means = self.set_means(z)[self.likelihood.risk_sets.case_sets]
+        residuals[cases] -= self.likelihood.observed[cases, None] * case_means
+        return residuals
+
+    def schoenfeld_residuals(self, z: Floats) -> Floats:
+        """Each risk set's part of that score, as (sets, columns)."""
         likelihood = self.likelihood
         cases = likelihood.risk_sets.cases
-        means = self.means(z)
-        residuals = self.residuals()[:, None] * z + self._integrate(means)
-        events = likelihood.denominators.events[:, None]
-        set_means = likelihood.denominators.sum_by_set(events * means) / likelihood.events[:, None]
-        residuals[cases] -= likelihood.observed[cases, None] * set_means[likelihood.risk_sets.case_sets]
+        residuals = -likelihood.events[:, None] * self.set_means(z)
+        np.add.at(residuals, likelihood.risk_sets.case_sets, likelihood.observed[cases, None] * z[cases])
         return residuals
+
+    def set_means(self, z: Floats) -> Floats:
+        """The average of the `means` in each risk set."""
+        denominators = self.likelihood.denominators
+        sums = denominators.sum_by_set(denominators.events[:, None] * self.means(z))
+        return sums / self.likelihood.events[:, None]
+
+    def jump_errors(self, z: Floats) -> tuple[Floats, Floats]:
+        """What the variance of each risk set's jump in the baseline is made of.
+
+        Returns:
+            Its variance given the coefficients, over its square; and minus the gradient of its logarithm in
+            the coefficients of `z`, which is a mean of z, as (sets, columns).
+        """
+        denominators = self.likelihood.denominators
+        parts = denominators.events / self._totals
+        shares = parts / denominators.sum_by_set(parts)[denominators.sets]
+        means = denominators.sum_by_set(shares[:, None] * self.means(z))
+        return denominators.sum_by_set(shares**2 / denominators.events), means
 
     def means(self, z: Floats) -> Floats:
         """The mean of `z` in each denominator, weighted by risk."""
@@ -182,7 +241,13 @@ class RiskSets:
         case_sets: The set in which each of those failed.
     """
 
-    def __init__(self, outcome: Outcome, failed: Mask, strata: Indices | None = None) -> None:
+    def __init__(
+        self,
+        outcome: Outcome,
+        failed: Mask,
+        strata: Indices | None = None,
+        competing: Competing | None = None,
+    ) -> None:
         self.cases = np.flatnonzero(failed)
         times = np.unique(outcome.time[failed])
         # A key sorts by stratum and then by time: the stratum's origin plus the event times that have passed.
@@ -196,6 +261,12 @@ class RiskSets:
         first = np.searchsorted(keys, entry_key, side="right")
         stop = np.searchsorted(keys, exit_key, side="right")
         self._tree = _segment_tree(first, stop, len(keys))
+        if competing is not None:
+            end = np.searchsorted(keys, origin + len(times), side="right")
+            later = _segment_tree(stop, np.where(competing.rows, end, stop), len(keys))
+            of_sets = np.empty(len(keys))
+            of_sets[self.case_sets] = competing.log_followed[failed]
+            self._tree = self._tree.beside(later, -competing.log_followed, of_sets)
 
     def matrix(self, log_risk: Floats, denominators: Denominators) -> RiskMatrix:
         """The risk that each row brings to each denominator.
@@ -211,7 +282,7 @@ class RiskSets:
         sets, depth = tree.ancestors.shape
         node_count = len(tree.node_starts) - 1
 
-        in_nodes = log_risk[tree.rows]
+        in_nodes = log_risk[tree.rows] + tree.row_log_weight
         node_scale = np.full(node_count, -np.inf)
         np.maximum.at(node_scale, tree.nodes, in_nodes)
         rows_to_nodes = scipy.sparse.csr_array(
@@ -219,8 +290,9 @@ class RiskSets:
             shape=(node_count, len(log_risk)),
         )
 
-        log_scale = node_scale[tree.ancestors].max(axis=1)
-        rescaling = np.exp(node_scale[tree.ancestors] - log_scale[:, None])
+        in_sets = node_scale[tree.ancestors] + tree.set_log_weight
+        log_scale = in_sets.max(axis=1)
+        rescaling = np.exp(in_sets - log_scale[:, None])
         nodes_to_sets = scipy.sparse.csr_array(
             (rescaling.ravel(), tree.ancestors.ravel(), np.arange(sets + 1) * depth), shape=(sets, node_count)
         )
@@ -264,12 +336,28 @@ class _SegmentTree(NamedTuple):
         ancestors: Each leaf and the nodes above it, as (sets, depth).
         rows, nodes: Pairs, sorted by node, such that a row's nodes cover each of its sets exactly once.
         node_starts: Where each node's pairs begin, and lastly where they end.
+        row_log_weight, set_log_weight: Of each of `rows`, and of each of `ancestors`.
     """
 
     ancestors: Indices
     rows: Indices
     nodes: Indices
     node_starts: Indices
+    row_log_weight: Floats | float = 0.0
+    set_log_weight: Floats | float = 0.0
+
+    def beside(self, other: _SegmentTree, row_log_weight: Floats, set_log_weight: Floats) -> _SegmentTree:
+        """This tree and another, in which a row's part in a set is times the row's weight and the set's."""
+        nodes = len(self.node_starts) - 1
+        depth = self.ancestors.shape[1]
+        return _SegmentTree(
+            ancestors=np.hstack([self.ancestors, nodes + other.ancestors]),
+            rows=np.append(self.rows, other.rows),
+            nodes=np.append(self.nodes, nodes + other.nodes),
+            node_starts=np.append(self.node_starts[:-1], len(self.rows) + other.node_starts),
+            row_log_weight=np.append(np.zeros(len(self.rows)), row_log_weight[other.rows]),
+            set_log_weight=np.outer(set_log_weight, np.repeat([0.0, 1.0], depth)),
+        )
 
 
 def _segment_tree(first: Indices, stop: Indices, sets: int) -> _SegmentTree:

@@ -175,6 +175,12 @@ class Terms:
         block[linear_terms:] = block_of_input[[smooth.input for smooth in smooths]]
         return cls(tuple(smooths), np.array(term, np.intp), is_spline, block)
 
+    @property
+    def input_count(self) -> int:
+        """The number of inputs, which are the first columns."""
+        bases = (basis for basis in (*self.smooths, self.interactions) if basis is not None)
+        return len(self.term) - sum(basis.values.shape[1] for basis in bases)
+
     def with_interactions(self, interactions: Interactions) -> Self:
         """These terms, and one more linear term for each product. Products are in no block."""
         count = len(interactions.values)

@@ -147,7 +147,7 @@ class Column:
         series = without_codes(series, self.codes)
         index, labels = cells.labels(series)
         missing_level = len(self.categories) if self.missing else -1
-        level = np.array([*self._levels_of(labels), missing_level])[index]
+        level = np.array([*self.levels_of(labels), missing_level])[index]
         out[np.arange(len(level)), level] = 1
         unseen = level < 0
         if unseen.any():
@@ -173,7 +173,7 @@ class Column:
             fields["range"] = Range(*fields["range"])
         return cls(**fields)
 
-    def _levels_of(self, labels: list[str]) -> list[int]:
+    def levels_of(self, labels: list[str]) -> list[int]:
         """Each label's position among the categories, or -1. Letter case counts only where it must."""
 
         def loosely(label: str) -> str:
