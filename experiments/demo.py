@@ -14,9 +14,26 @@ import qsurv_jax as qs
 DAYS_PER_YEAR = 365.25
 HORIZON = 5
 PATIENTS = {"High risk (90th percentile)": 0.9, "Median risk": 0.5, "Low risk (10th percentile)": 0.1}
+CALCULATOR = {
+    "title": "Prognosis after surgery for node-positive breast cancer",
+    "outcome": "recurrence or death",
+    "labels": {
+        "age": "Age",
+        "estrec": "Oestrogen receptor",
+        "horTh": "Hormone therapy",
+        "menostat": "Menopausal status",
+        "pnodes": "Positive lymph nodes",
+        "tgrade": "Tumour grade",
+        "tsize": "Tumour size",
+    },
+    "units": {"age": "years", "estrec": "fmol", "tsize": "mm"},
+    "levels": {"horTh": {"no": "No", "yes": "Yes"}, "menostat": {"Pre": "Premenopausal", "Post": "Postmenopausal"}},
+    "intended_use": "A demonstration of the software. It is not for decisions about a patient.",
+    "cohort": "Women with node-positive breast cancer, in a study of the German Breast Cancer Study Group.",
+}
 
 
-def run(cohort: pd.DataFrame, folder: Path, **options: Any) -> pd.DataFrame:
+def run(cohort: pd.DataFrame, folder: Path, wording: dict[str, Any] | None = None, **options: Any) -> pd.DataFrame:
     """Fit on four fifths of a cohort with times in days, save the results, and return the held-out scores."""
     cohort = cohort.assign(years=cohort["time"] / DAYS_PER_YEAR).drop(columns="time")
     held_out = qs.assign_folds(qs.Outcome(cohort["years"], cohort["event"]), 5) == 0
@@ -40,6 +57,7 @@ def run(cohort: pd.DataFrame, folder: Path, **options: Any) -> pd.DataFrame:
     title = "GBSG: recurrence-free survival in breast cancer"
     page = folder / "report.html"
     qs.write_report(model, test, page, training=train, title=title, horizons=[HORIZON], source="GBSG")
+    qs.write_calculator(model, folder / "calculator.html", validation=test, **(wording or {}))
     return scores[["concordance", "auc", "ibs", "scaled_brier", "observed_expected"]]
 
 
@@ -66,13 +84,13 @@ def main(arguments: list[str] | None = None) -> None:
     options = parser.parse_args(arguments)
     folder = options.out / "demo"
     try:
-        scores = run(qs.datasets.load("gbsg", folder=options.data), folder)
+        scores = run(qs.datasets.load("gbsg", folder=options.data), folder, CALCULATOR)
     except (qs.InputError, OSError) as error:
         sys.exit(f"Error: {error}")
     print(f"\nHeld-out scores at {HORIZON} years:\n{scores.to_string(float_format='{:.3f}'.format)}")
     print("\nHigher is better, but lower for ibs, and 1 for observed_expected. The report has the intervals.")
-    for what, name in (("Model", "model"), ("Curves", "curves.png"), ("Report", "report.html")):
-        print(f"{what + ':':8}{folder / name}")
+    for name in ("model", "curves.png", "report.html", "calculator.html"):
+        print(f"{Path(name).stem.capitalize() + ':':12}{folder / name}")
 
 
 if __name__ == "__main__":

@@ -16,6 +16,7 @@ from qsurv_jax._jax.precision import full_precision
 from qsurv_jax.core.fitted import Fitted, unstacked
 from qsurv_jax.core.piecewise import TINY, piece_nodes
 from qsurv_jax.core.recalibration import Recalibration
+from qsurv_jax.core.step_hazard import steps_taken
 from qsurv_jax.core.time_transform import TimeTransform
 from qsurv_jax.io.encoding.covariates import Column
 from qsurv_jax.methods.anchor import tail
@@ -58,6 +59,37 @@ def anchored_data(model: Model, times: Floats) -> Data:
         "fit": _fit_data(model.fitted, indicators),
         "halves": [_fit_data(half, indicators) for half in model.half_samples],
         "multiple": float(scipy.special.stdtrit(max(len(model.half_samples), 1), (1 + LEVEL) / 2)),
+    }
+
+
+def cox_data(model: Any, times: Floats) -> Data:
+    """A Cox model, for curves at these times. In 64 bits, since its variances are differences."""
+    effects = model.effects
+    baseline = model.baseline
+    inference = effects.inference
+
+    def of_stratum(stratum: int) -> Data:
+        own = baseline.of_stratum(stratum)
+        cumulative = np.cumsum(np.insert(baseline.increments[own], 0, 0, axis=0), axis=0)
+        data = {
+            "taken": steps_taken(baseline.times[own], times / model.max_time).tolist(),
+            "cumulative": packed(cumulative, 64),
+        }
+        if model.has_intervals:
+            data |= {"variances": packed(inference.step_variances[own], 64), "means": packed(inference.step_means[own])}
+        return data
+
+    variances = effects.frailty_variances
+    return {
+        "smooths": list(map(_smooth_data, effects.terms.smooths)),
+        "products": _interaction_data(effects.terms.interactions),
+        "centre": packed(effects.centre, 64),
+        "coefficients": packed(effects.coefficients, 64),
+        "frailty": [] if variances is None else variances.tolist(),
+        "subdistribution": baseline.subdistribution,
+        "baselines": list(map(of_stratum, range(len(baseline.ends)))),
+        "covariance": packed(inference.covariance, 64) if model.has_intervals else None,
+        "multiple": float(scipy.special.ndtri((1 + LEVEL) / 2)),
     }
 
 

@@ -32,7 +32,10 @@ def fields(
 
     def texts(name: Hashable, known: Collection[str]) -> list[str]:
         renamed = by_label(f"levels[{name!r}]", levels_of.get(cells.label(name)), known)
-        return [str(renamed.get(level, level)) for level in known]
+        shown = [str(renamed.get(level, level)) for level in known]
+        if len(set(shown)) < len(set(known)):
+            raise InputError(f"`levels` makes two options of {name!r} look alike.")
+        return shown
 
     made = []
     for column in schema.encoder.columns:

@@ -104,6 +104,7 @@ def calculator_html(model: Predictor, **author: Any) -> str:
         "columns": list(map(export.column_data, shared.schema.encoder.columns)),
         "outcomes": outcomes,
         "hasAny": has_any,
+        "stratumEnds": [] if isinstance(shared, Model) else (shared.baseline.ends * shared.max_time).tolist(),
         "model": numbers,
     }
     page = _render(

@@ -69,12 +69,10 @@ def method(model: Any, *, has_limits: bool) -> str:
 
 def grid(times: Times) -> str:
     """The times at which the page is exact."""
-    step = float(np.median(np.diff(times.grid)))
-    is_plain = len(times.grid) == round(times.grid[-1] / step) + 1
-    return (
-        f"Risks are computed at steps of {step:,.6g} up to {times.exact_label(times.grid[-1])}"
-        f"{'' if is_plain else ', and at a few other round times'}. The page holds no patient's record."
-    )
+    step = times.step
+    others = [f"{time:,.10g}" for time in times.grid if abs(time / step - round(time / step)) > 1e-6]
+    also = f", and at {'; '.join(others)}" if others else ""
+    return f"Risks are computed at the multiples of {step:,g} up to {times.exact_label(times.grid[-1])}{also}."
 
 
 def validation(given: object, model: Predictor, times: Times, outcomes: list[Data]) -> Validation:

@@ -26,11 +26,13 @@ class Times(NamedTuple):
     Attributes:
         shown: Those of the table, the main one first.
         grid: Those of the curve, from zero. They include the others.
+        step: Most of those are its multiples.
         last_supported: As in `WithheldOutcome`.
     """
 
     shown: Floats
     grid: Floats
+    step: float
     last_supported: float
     unit: TimeUnit
 
@@ -43,7 +45,8 @@ class Times(NamedTuple):
             finding = f"Fewer than {RARE} patients were followed past time {last_supported:g}."
             Diagnostic("extrapolated-horizon", finding, "Show earlier `times`.").warn()
         grid = round_times(model.max_time, shown)
-        return cls(shown, grid[grid <= max(last_supported, shown.max())], last_supported, unit)
+        step = float(round_times(model.max_time)[1])
+        return cls(shown, grid[grid <= max(last_supported, shown.max())], step, last_supported, unit)
 
     def label(self, time: float) -> str:
         """A time in words. Whole years of days or weeks are given as years."""

@@ -1,5 +1,6 @@
 """A calculator in a real browser, and random patients on whom to compare it with Python."""
 
+import json
 import warnings
 
 import numpy as np
@@ -7,18 +8,18 @@ import pandas as pd
 
 import qsurv_jax as qs
 
-ENTER = """patients => {
+ENTER = """text => {
     document.getElementById('all').open = true;
-    return patients.map(patient => {
+    return JSON.stringify(JSON.parse(text).map(patient => {
         for (const input of document.querySelectorAll('[data-column][data-scenario="0"]')) {
-            const text = patient[input.dataset.column];
-            const option = [...(input.options ?? [])].find(each => each.text === text);
-            input.value = option ? option.value : text;
+            const typed = patient[input.dataset.column];
+            const option = [...(input.options ?? [])].find(each => each.text === typed);
+            input.value = option ? option.value : typed;
         }
         document.querySelector('form').dispatchEvent(new Event('input'));
         return [...document.querySelectorAll('#all-risks td')].map(({dataset}) =>
             [dataset.time, dataset.outcome, dataset.risk, dataset.lower, dataset.upper].map(Number));
-    });
+    }));
 }"""
 
 
@@ -39,9 +40,10 @@ def on_page(tab, patients):
     """The page's times, and its table as (risk and two limits, patients, outcomes, times)."""
 
     def typed(value):
-        return "" if pd.isna(value) else value if isinstance(value, str) else f"{value:.17g}"
+        return "" if pd.isna(value) else value if isinstance(value, str) else repr(value).removesuffix(".0")
 
-    cells = np.array(tab.evaluate(ENTER, patients.astype(object).map(typed).to_dict("records")), float)
+    records = patients.astype(object).map(typed).to_json(orient="records")
+    cells = np.array(json.loads(tab.evaluate(ENTER, records)), float)
     times = np.unique(cells[0, :, 0])
     return times, cells[..., 2:].reshape(len(patients), len(times), -1, 3).transpose(3, 0, 2, 1)
 

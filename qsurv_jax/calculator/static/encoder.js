@@ -17,7 +17,7 @@ function dot(first, second) {
 
 /** For JSON.parse: an array that Python packed in base 64 becomes nested rows of numbers. */
 function unpack(_, value) {
-  if (value?.packed === undefined) return value;
+  if (typeof value?.packed !== "string") return value;
   const bytes = Uint8Array.from(atob(value.packed), (letter) => letter.charCodeAt(0));
   const flat = Float64Array.from(new (value.bits === 32 ? Float32Array : Float64Array)(bytes.buffer));
   const nested = (numbers, [rows, ...rest]) => {

@@ -68,13 +68,15 @@ function obstacle(scenarios) {
   return needed.length ? `Choose ${needed[0]} to see the risk.` : "";
 }
 
-/** Sentences on the values that are unknown or out of range. */
-function cautions(scenarios) {
+/** Sentences on the values that are unknown or out of range, and on a time that is past follow-up. */
+function cautions(scenarios, time) {
   const sentence = (start, test, end) => {
     const found = page.fields.filter((field, at) => scenarios.some((each) => test(each[at], field)));
     return found.length ? [`${start}: ${found.map((field) => field.label).join(", ")}. ${end}`] : [];
   };
+  const isLate = (entry, field) => field.isStratum && time > page.stratumEnds[entry.value] * (1 + 1e-9);
   return [
+    ...sentence("Follow-up ended sooner in this group", isLate, "The risk by this time is too low."),
     ...sentence("Outside the cohort's range", (entry) => entry.isOutside, "The risk is an extrapolation."),
     ...sentence(
       "Unknown",
@@ -101,7 +103,7 @@ function card(result, scenario, outcome, { index, label }) {
   const others = isCause ? Math.round(100 * result.at(-1)[index][0]) - shaded : 0;
   const count = shaded === 0 ? "fewer than 1" : shaded === 100 ? "nearly all" : `about ${shaded}`;
   let words = `Of 100 such patients, ${count} would have ${page.outcomes[outcome].phrase} by ${label}.`;
-  if (others > 0) words += ` About ${others} (dark grey) would have another event first.`;
+  if (others > 0) words += ` About ${others} (outlined) would have another event first.`;
   return element(
     "div",
     { class: `card scenario-${scenario}` },
@@ -198,7 +200,7 @@ function update() {
   const risks = results.map((result) => result[outcome][time.index][0]);
   const heading = `Risk of ${page.outcomes[outcome].phrase} by ${time.label}`;
   const summary = `${heading}: ${risks.map(percent).join("; second scenario: ")}.`;
-  const warnings = cautions(scenarios);
+  const warnings = cautions(scenarios, page.times[time.index]);
   const curves = results.map((result) => result[outcome]);
 
   byId("heading").textContent = heading;
