@@ -29,8 +29,10 @@ from qsurv_jax.cli.flags import (
     FILE,
     FITTING,
     FOLDER,
+    FOLDS_BY,
     HORIZONS,
     IMAGES,
+    INTEGER,
     NAMES,
     NUMBER,
     NUMBERS,
@@ -246,6 +248,8 @@ def evaluate(
         SWITCH,
         "Give instead what each block and input adds, in penalised Cox or in the one of --methods.",
     ),
+    Flag("folds", INTEGER, "The number of cross-validation folds.  [default: 5]"),
+    FOLDS_BY,
     HORIZONS,
     PROTOCOL,
     *SCORING,
@@ -257,7 +261,6 @@ def evaluate(
 def compare(
     file: Table,
     out: TableOut = None,
-    folds: Annotated[int, typer.Option(metavar="N", help="The number of cross-validation folds.")] = 5,
     bootstrap: Bootstrap = 200,
     **flags: Any,
 ) -> None:
@@ -271,10 +274,12 @@ def compare(
     if flags.pop("added_value", False):
         function = qs.added_value
         methods = flags.pop("methods", [])
-        if len(methods) > 1 or "protocol" in flags:
-            raise InputError("`--added-value` takes at most one of `--methods`, and no `--protocol`.")
+        if len(methods) > 1 or "protocol" in flags or "folds_by" in flags:
+            raise InputError(
+                "`--added-value` takes at most one of `--methods`, and no `--protocol` or `--folds-by`."
+            )
         flags |= {"method": methods[0]} if methods else {}
-    table = function(folds=folds, bootstrap=bootstrap, **workspace.fit_keywords(file, flags))
+    table = function(bootstrap=bootstrap, **workspace.fit_keywords(file, flags))
     show_table(table, out)
     say(table.attrs["reading"])
 

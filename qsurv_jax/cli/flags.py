@@ -278,6 +278,9 @@ Bootstrap = Annotated[int, typer.Option(metavar="N", min=0, help="Resamples for 
 PROGRESS = Flag("progress", SWITCH, "Show a progress bar; by default on a terminal.")
 HORIZONS = Flag("horizons", NUMBERS, "The times to score at; by default three that the data support.")
 PROTOCOL = Flag("protocol", NAME, "'paper' for the paper's horizons and censoring weights.")
+FOLDS_BY = Flag(
+    "folds_by", COLUMN, "Leave out each centre of this column in turn, or each period if it holds dates."
+)
 SCORING = (
     Flag("censoring", NAME, "'cox' for censoring weights that depend on the covariates."),
     Flag("along_path", SWITCH, "On start/stop rows, score with later rows' values too. That is no forecast."),

@@ -12,6 +12,7 @@ from qsurv_jax.cli.flags import (
     FILE,
     FITTING,
     FOLDER,
+    FOLDS_BY,
     INTEGER,
     NAMES,
     NUMBER,
@@ -54,6 +55,7 @@ PAGE = (
 
 @with_flags(
     Flag("folds", INTEGER, "Cross-validate with this many folds; by default 5, unless the cohort is large."),
+    FOLDS_BY,
     Flag("test_share", NUMBER, "Hold out this share of the subjects instead, and fit on the others alone."),
     Flag("intervals", SWITCH, "Give the model confidence intervals, as is the default here."),
     Flag("model_out", FOLDER, "Where to save the model; by default report-model, beside report.html."),
@@ -119,10 +121,11 @@ def _report_on_new(workspace: Workspace, file: Path, flags: Keywords, options: "
     if missing_outcome_flags(flags):
         raise InputError("Name the outcome's columns with `--time` and `--event`, or with `--bounds`.")
     folds = flags.pop("folds", None)
+    folds_by = flags.pop("folds_by", None)
     test_share = flags.pop("test_share", None)
     keywords = workspace.fit_keywords(file, flags)
     progress = keywords.pop("progress")
-    plan = ValidationPlan.of(keywords, folds, test_share)
+    plan = ValidationPlan.of(keywords, folds, test_share, folds_by)
     say(plan.summary())
     model = report_on_plan(plan, options, progress=progress)
     show_text(model.summary())

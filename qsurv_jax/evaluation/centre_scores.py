@@ -78,9 +78,10 @@ def score_centre(
     if strata is not None and (strata.codes(frame) == UNSEEN).any():
         return [_without_baseline(model, sample, cause) for cause in range(1, sample.kind.causes + 1)]
     if not has_formulas(sample, request):
-        resampling = replace(request, horizons=[horizon], resamples=max(request.resamples, MIN_RESAMPLES))
-        scores = score({"model": [model]}, [frame], replace(resampling, protocol="default"), baseline="model")
-        return [from_bootstrap(scores, index, resampling.resamples) for index in range(sample.kind.causes)]
+        resamples = max(request.resamples, MIN_RESAMPLES)
+        request = replace(request, horizons=[horizon], resamples=resamples, resampled_metrics=CENTRE_METRICS)
+        scores = score({"model": [model]}, [frame], replace(request, protocol="default"), baseline="model")
+        return [from_bootstrap(scores, index, resamples) for index in range(sample.kind.causes)]
 
     predictions = Predictions([model], sample)
     origin = min(span_of_fit(model).start, horizon / 2)
@@ -115,7 +116,7 @@ def has_formulas(sample: Sample, request: Request) -> bool:
 def from_bootstrap(scores: Scores, index: int, resamples: int) -> dict[str, Score]:
     """The first method's scores for one cause at the first horizon, with errors from their intervals."""
     # A percentile of few resamples lies nearer the middle than its name says (Blom 1958).
-    width = 2 * ndtri((0.975 * (resamples - 1) + 0.625) / (resamples + 0.25))
+    width = 2 * ndtri((0.975 * (resamples - 1) + 0.625) / (resamples + 0.25)) if resamples else np.nan
     time = next(iter(scores.horizons.values()))
     found = {}
     for metric in (name for name in CENTRE_METRICS if name in scores.metrics):

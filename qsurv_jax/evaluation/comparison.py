@@ -4,19 +4,33 @@ from collections.abc import Hashable, Iterable, Mapping, Sequence
 from contextlib import suppress
 from typing import Any, cast
 
+import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
 from qsurv_jax._base.diagnostics import Diagnostic, collect
-from qsurv_jax._base.errors import CohortWarning, InputError, RangeWarning, check_choice, first_few
+from qsurv_jax._base.errors import (
+    CohortWarning,
+    InputError,
+    MetricWarning,
+    RangeWarning,
+    check_choice,
+    first_few,
+)
+from qsurv_jax.evaluation.by_centre import ALL, COLUMNS, validate_by_centre
+from qsurv_jax.evaluation.centres import KEYWORD, Centres, without_covariate
 from qsurv_jax.evaluation.cross_validation import (
+    DEFAULT_FOLDS,
     Candidate,
     Fold,
     Split,
+    centre_folds,
     fit_on_folds,
+    in_subfolder,
     input_features,
     stratified_folds,
 )
+from qsurv_jax.evaluation.horizons import Horizons
 from qsurv_jax.evaluation.metric_table import METRICS, ProtocolName
 from qsurv_jax.evaluation.sample import CensoringName, check_one_event_each
 from qsurv_jax.evaluation.scores import Request, score
@@ -26,6 +40,7 @@ from qsurv_jax.io.inputs.keywords import InputKeywords
 from qsurv_jax.io.tables.cells import find_column
 from qsurv_jax.methods import METHODS, Method
 from qsurv_jax.models.keywords import KEYWORDS
+from qsurv_jax.models.predictor import Predictor
 from qsurv_jax.models.reference import REFERENCES, follow_up_allowed_for
 from qsurv_jax.models.reference_inputs import InputFeatures
 from qsurv_jax.training.unused import warn_of_no_network
@@ -44,7 +59,8 @@ def compare(
     event: Hashable = "event",
     *,
     methods: Iterable[str | Method] = ("qsurv",),
-    folds: int = 5,
+    folds: int | None = None,
+    folds_by: Hashable = None,
     horizons: ArrayLike | None = None,
     protocol: ProtocolName = "default",
     censoring: CensoringName = "kaplan-meier",
@@ -67,7 +83,9 @@ def compare(
     Args:
         frame, time, event: As for `fit`.
         methods: Names or objects. `penalised-cox`, `cox` and `kaplan-meier` are always included.
-        folds: How many folds.
+        folds: How many folds; by default 5.
+        folds_by: A column of centres, or of dates for calendar periods. Each is left out in turn, in place
+            of random folds, and the column is no covariate.
         horizons, protocol: As for `evaluate`. With the paper's, each fold is scored by itself.
         censoring, along_path: As for `evaluate`. All methods have the same censoring weights.
         bootstrap: The number of resamples; 0 for no intervals.
@@ -81,6 +99,11 @@ def compare(
         with `difference_lower` and `difference_upper`. If the Cox models lacked some of the inputs, their
         rows say so in a further column, `note`. `attrs["reading"]` says how the outcome was read.
 
+        With `folds_by` the index begins with a further level, `centre`. Each centre has its concordance,
+        calibration slope and observed over expected, with a `standard_error`. `"(pooled)"` has their
+        random-effects mean and `between_variance`, `"(new)"` the prediction interval for a new centre, and
+        `"(all)"` the table above, of all the held-out rows together.
+
     >>> import qsurv_jax as qs
     >>> table = qs.compare(qs.simulate("weibull", 300), methods=[], bootstrap=0)
     >>> print(table["estimate"]["kaplan-meier", "full", "concordance"])
@@ -90,31 +113,43 @@ def compare(
     request = Request(horizons, protocol, bootstrap, seed, censoring, along_path)
     check_fit_keywords(fit_keywords, "compare")
 
+    if folds_by is not None:
+        if folds is not None:
+            raise InputError(f"{KEYWORD} makes its own folds. Leave out `folds=` / `--folds`.")
+        fit_keywords = without_covariate(fit_keywords | {"frame": frame}, folds_by)
+        del fit_keywords["frame"]
+
     if not networks:
         warn_of_no_network(fit_keywords, "no network is among the `methods`")
     cohort = Cohort.from_keywords(for_cohort({"frame": frame, "time": time, "event": event} | fit_keywords))
     check_one_event_each(cohort.outcome, cohort.columns)
     request.check_outcome(cohort.columns)
-    table_keywords = cohort.table_keywords()
-    splits = stratified_folds(cohort, folds, seed)
-    shared = fit_keywords | table_keywords | {"seed": seed}
-    candidates = {
-        label: Candidate(shared | {"method": method}, splits, f"{label}-{{fold}}")
-        for label, method in networks.items()
-    }
+    centres = None if folds_by is None else Centres.of(cohort, folds_by)
+    if centres is None or centres.lack_baselines:
+        splits = stratified_folds(cohort, DEFAULT_FOLDS if folds is None else folds, seed)
+    else:
+        splits = centre_folds(cohort, centres)
+    keywords = fit_keywords | {"seed": seed}
 
     # The whole table has had its warnings, and some fold has to hold each extreme value.
     with collect(CohortWarning, RangeWarning), follow_up_allowed_for():
-        if cohort.inputs is None:
-            fitted = fit_on_folds(candidates | _references(table_keywords, splits), progress=progress)
-        else:  # The networks come first, since the references read the column as they do.
-            fitted = fit_on_folds(candidates, progress=progress)
-            fitted |= _fit_references_with_inputs(cohort, fitted, splits, fit_keywords)
-        models = {label: [fold.model for fold in each] for label, each in fitted.items()}
+        models = _fit_all(cohort, networks, keywords, splits, progress=progress)
         tests = [split.test for split in splits]
-        table = score(models, tests, request, baseline="penalised-cox", progress=progress).paired()
-    table = table[[METRICS[name].has_interval for name in table.index.get_level_values("metric")]]
-    table.attrs["reading"] = cohort.reading
+        scores = score(models, tests, request, baseline="penalised-cox", progress=progress)
+        table = scores.paired()
+        table = table[[METRICS[name].has_interval for name in table.index.get_level_values("metric")]]
+        if centres is not None:
+            if centres.lack_baselines:
+                _warn_of_no_baseline(centres)
+                splits = centre_folds(cohort, centres)
+                models = _fit_all(
+                    cohort, networks, in_subfolder(keywords, "centres"), splits, progress=progress
+                )
+            with_covariates = {label: fits for label, fits in models.items() if label != "kaplan-meier"}
+            by_centre = validate_by_centre(with_covariates, centres, list(scores.horizons.values()), request)
+            table = _with_centres(table, by_centre, scores.horizons)
+    of_centres = [] if centres is None else [centres.describe(), *centres.notes]
+    table.attrs["reading"] = " ".join([cohort.reading, *of_centres])
     unread = [
         name for name in input_names(cohort) if name not in models["penalised-cox"][0].schema.input_groups
     ]
@@ -129,7 +164,52 @@ def compare(
     ).warn()
     note = f"without {', '.join(map(str, unread))}"
     is_cox = table.index.get_level_values("method").isin(COX_METHODS)
-    return table.assign(note=[note if lacks else "" for lacks in is_cox])
+    notes = zip(table.get("note", [""] * len(table)), np.where(is_cox, note, ""), strict=True)
+    return table.assign(note=["; ".join(filter(None, each)) for each in notes])
+
+
+def _fit_all(
+    cohort: Cohort,
+    networks: Mapping[str, str | Method],
+    keywords: Mapping[str, Any],
+    splits: Sequence[Split],
+    *,
+    progress: bool,
+) -> dict[str, list[Predictor]]:
+    """The model of each network and each reference on each split."""
+    table_keywords = cohort.table_keywords()
+    candidates = {
+        label: Candidate({**keywords, **table_keywords, "method": method}, splits, f"{label}-{{fold}}")
+        for label, method in networks.items()
+    }
+    if cohort.inputs is None:
+        fitted = fit_on_folds(candidates | _references(table_keywords, splits), progress=progress)
+    else:  # The networks come first, since the references read the column as they do.
+        fitted = fit_on_folds(candidates, progress=progress)
+        fitted |= _fit_references_with_inputs(cohort, fitted, splits, keywords)
+    return {label: [fold.model for fold in each] for label, each in fitted.items()}
+
+
+def _warn_of_no_baseline(centres: Centres) -> None:
+    Diagnostic(
+        "centre-is-stratum",
+        f"A {centres.noun} that is a stratum has no baseline hazard when it is left out, so it has a "
+        f"concordance and a slope, but no observed over expected. The rows {ALL!r} are from {DEFAULT_FOLDS} "
+        "random folds instead.",
+        "For a model that predicts risks in a new one, give `frailty=` / `--frailty` in place of `strata`.",
+        MetricWarning,
+    ).warn()
+
+
+def _with_centres(overall: pd.DataFrame, by_centre: pd.DataFrame, horizons: Horizons) -> pd.DataFrame:
+    """One table, indexed by `centre` first, which ends with the `overall` rows."""
+    levels = ["centre", *overall.index.names]
+    label = next(label for label, time in horizons.items() if time == by_centre["horizon"].iloc[0])
+    rows = pd.concat([by_centre.assign(horizon=label), overall.reset_index().assign(centre=ALL, note="")])
+    # Numbered in order of appearance, the levels count as sorted, and pandas looks up their parts at once.
+    codes, labels = zip(*(pd.factorize(rows[level]) for level in levels), strict=True)
+    columns = [*dict.fromkeys([*COLUMNS, *overall.columns]), "note"]
+    return rows[columns].set_axis(pd.MultiIndex(labels, codes, names=levels))
 
 
 def check_fit_keywords(keywords: Mapping[str, Any], function: str) -> None:

@@ -24,7 +24,8 @@ from qsurv_jax.io.encoding.cohort import Cohort, as_frame
 from qsurv_jax.io.encoding.outcomes import OutcomeColumns
 from qsurv_jax.io.encoding.selection import chosen_rows
 from qsurv_jax.io.inputs.choice import for_cohort
-from qsurv_jax.io.tables.cells import find_columns, fold as folded
+from qsurv_jax.io.tables.cells import find_columns
+from qsurv_jax.io.tables.cells import fold as folded
 from qsurv_jax.models.continuing import continued_call
 from qsurv_jax.models.fit import fit_many
 from qsurv_jax.models.keywords import checked
@@ -149,8 +150,7 @@ def stratified_folds(cohort: Cohort, count: int, seed: int) -> list[Split]:
     if cohort.inputs is not None or not cohort.is_frequency_table(cohort.covariates()):
         fold = assign_folds(outcome, count, seed=seed)
         _check_folds(cohort.columns, outcome.event, fold, count)
-        fold = _with_lone_strata_kept(cohort, np.arange(len(frame)), fold)
-        return [Split(frame[fold != number], frame[fold == number]) for number in range(count)]
+        return given_folds(frame, _with_lone_strata_kept(cohort, np.arange(len(frame)), fold))
 
     source, subjects = expand_counts(outcome, MAX_EXPANDED_ROWS)
     fold = assign_folds(subjects, count, seed=seed)
@@ -168,14 +168,13 @@ def stratified_folds(cohort: Cohort, count: int, seed: int) -> list[Split]:
 
 
 def given_folds(frame: pd.DataFrame, fold: NDArray[np.generic]) -> list[Split]:
-    """A split for each distinct value of `fold`, in sorted order, that holds out the rows which have it."""
-    return [Split(frame[fold != value], frame[fold == value]) for value in np.unique(fold)]
+    """A split for each value of `fold` but `NEVER`, in sorted order, that holds out its rows."""
+    return [Split(frame[fold != value], frame[fold == value]) for value in np.unique(fold) if value != NEVER]
 
 
 def centre_folds(cohort: Cohort, centres: Centres) -> list[Split]:
     """Splits that leave each centre or period out in turn. Those too small to score are never left out."""
-    frame = cohort.frames[0]
-    return [Split(frame[centres.fold != fold], frame[centres.fold == fold]) for fold in range(centres.fits)]
+    return given_folds(cohort.frames[0], centres.fold)
 
 
 def holdout(cohort: Cohort, share: float, seed: int) -> list[Split]:
@@ -208,7 +207,7 @@ def _with_lone_strata_kept(cohort: Cohort, source: Indices, fold: Indices) -> In
     is_lone = (pd.Series(fold).groupby(stratum).transform("nunique").to_numpy() == 1) & (fold != NEVER)
     subject = cohort.outcome.subject[source]
     kept = np.isin(subject, subject[is_lone])
-    if set(fold[~kept]) < set(fold):
+    if set(fold[~kept]) | {NEVER} != set(fold) | {NEVER}:
         raise InputError("The strata are too small to validate: a fit needs other rows of each held-out one.")
     if kept.any():
         finding = (
@@ -260,7 +259,11 @@ class ValidationPlan:
 
     @classmethod
     def of(
-        cls, keywords: Mapping[str, Any], folds: int | None, test_share: float | None, folds_by: Hashable = None
+        cls,
+        keywords: Mapping[str, Any],
+        folds: int | None,
+        test_share: float | None,
+        folds_by: Hashable = None,
     ) -> Self:
         """The plan for a call of `fit`. By default it cross-validates, unless one fold is test enough."""
         if folds is not None and test_share is not None:
@@ -280,7 +283,9 @@ class ValidationPlan:
         seed = call.get("seed", 0)
         if folds_by is not None:
             if folded(folds_by) in map(folded, cohort.covariates()):
-                raise InputError(f"The earlier model has {folds_by!r} as a covariate, so it cannot be {KEYWORD}.")
+                raise InputError(
+                    f"The earlier model has {folds_by!r} as a covariate, so it cannot be {KEYWORD}."
+                )
             centres = Centres.of(cohort, folds_by)
             splits = centre_folds(cohort, centres)
             if centres.lack_baselines:
@@ -321,7 +326,7 @@ class ValidationPlan:
         return model, self._fit_on(self.splits, "fold-{fold}", progress=progress)
 
     def fit_by_centre(self, folds: list[Fold], *, progress: bool) -> list[Fold]:
-        """The folds that leave out each of the `centres`: those of `fit`, unless there are `centre_splits`."""
+        """The folds that leave out each centre: those of `fit`, unless there are `centre_splits`."""
         if not self.centre_splits:
             return folds
         return self._fit_on(self.centre_splits, "centre-{fold}", progress=progress)

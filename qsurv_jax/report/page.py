@@ -35,17 +35,21 @@ from qsurv_jax.report.rows import ScoredRows, as_forecasts, choose_rows, rows_of
 from qsurv_jax.report.sections import (
     agreement,
     attention,
+    centres,
     contributions,
     interpretation,
     methods,
     participants,
     performance,
+    verdict,
 )
-from qsurv_jax.report.study import Options, PathLike, Study
+from qsurv_jax.report.study import LeftOut, Options, PathLike, Study
+from qsurv_jax.report.subgroups import check_subgroups
 
 SECTIONS = (
     participants.section,
     performance.section,
+    centres.section,
     agreement.section,
     contributions.section,
     interpretation.section,
@@ -64,6 +68,7 @@ def fit_report(
     event: Hashable = "event",
     *,
     folds: int | None = None,
+    folds_by: Hashable = None,
     test_share: float | None = None,
     model_out: PathLike | None = None,
     title: str | None = None,
@@ -88,6 +93,8 @@ def fit_report(
         path, title, horizons, bootstrap, time_unit, subgroup, source, files: As for `write_report`.
         censoring, along_path: As for `evaluate`.
         folds: Cross-validate with this many folds, however large the cohort is.
+        folds_by: A column of centres, or of dates for calendar periods, to leave out in turn instead. The
+            page then scores each, and pools them. The column is no covariate.
         test_share: Hold out this share of the subjects. The model is then fitted on the others alone.
         model_out: A folder to save the model in. It and the page are replaced together.
         keywords: Those of `fit`. Here `intervals` is true by default.
@@ -107,10 +114,10 @@ def fit_report(
         **_scoring_keywords(censoring, along_path=along_path),
         "model_out": model_out,
     }
-    given = {**fit_keywords, "folds": folds, "test_share": test_share, **page_keywords}
+    given = {**fit_keywords, "folds": folds, "folds_by": folds_by, "test_share": test_share, **page_keywords}
     command = _python_call("qs.fit_report", "frame", path, given)
     options = Options(path, command, seed=keywords.get("seed", 0), **page_keywords)
-    plan = ValidationPlan.of({**fit_keywords, "frame": frame}, folds, test_share)
+    plan = ValidationPlan.of({**fit_keywords, "frame": frame}, folds, test_share, folds_by)
     return report_on_plan(plan, options, progress=progress)
 
 
@@ -194,13 +201,16 @@ def report_on_plan(plan: ValidationPlan, options: Options, *, progress: bool) ->
     """Make the plan's fits, write their page, and return the final model."""
     frame = plan.cohort.frames[0]
     # A mistake in these is refused now, before it can waste the fits.
-    performance.check_subgroups(frame, options.subgroups, plan.cohort.columns)
+    check_subgroups(frame, options.subgroups, plan.cohort.columns)
     options.request(options.horizons).check_outcome(plan.cohort.columns)
     TimeUnit.of(plan.cohort.columns, frame, options.time_unit)
 
     model, folds = plan.fit(progress=progress)
+    left_out = None
+    if plan.centres is not None:
+        left_out = LeftOut(plan.centres, plan.fit_by_centre(folds, progress=progress))
     rows, folds = rows_of_folds(plan, folds, options.seed)
-    publish(model, rows, folds, options)
+    publish(model, rows, folds, options, left_out)
     return model
 
 
@@ -210,19 +220,25 @@ def report_on_rows(
     """Write the page of a model that was fitted earlier."""
     with collect(DataWarning):  # Scoring gives them again, for the page.
         rows = choose_rows(model, frame, training, options.seed)
-    performance.check_subgroups(rows.frame, options.subgroups, model.schema.columns)
+    check_subgroups(rows.frame, options.subgroups, model.schema.columns)
     publish(model, rows, [Fold(model, rows.training, rows.frame)], options)
 
 
-def publish(model: Predictor, rows: ScoredRows, folds: Sequence[Fold], options: Options) -> None:
+def publish(
+    model: Predictor,
+    rows: ScoredRows,
+    folds: Sequence[Fold],
+    options: Options,
+    left_out: LeftOut | None = None,
+) -> None:
     """Make the page on `model`, as judged by `folds`, and write it with any files that were asked for."""
     rows, folds = _without_row_labels(rows, folds)
     if not options.along_path:
         rows, folds = as_forecasts(rows, folds)
     with collect(DataWarning, MetricWarning) as collected:
-        study = Study(model, rows, folds, options)
+        study = Study(model, rows, folds, options, left_out)
         alerts = diagnostics.alerts(model, rows)
-        verdicts = performance.verdicts(study)
+        verdicts = verdict.verdicts(study)
         caveats = diagnostics.caveats(study, collected)
         sections = [found for section in SECTIONS if (found := section(study)) is not None]
     page = _template().render(

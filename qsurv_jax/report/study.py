@@ -2,11 +2,10 @@
 
 import os
 from collections.abc import Hashable, Sequence
-from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -14,26 +13,25 @@ from matplotlib.ticker import MaxNLocator
 from numpy.typing import ArrayLike
 
 from qsurv_jax._base.arrays import Floats, as_times
-from qsurv_jax._base.diagnostics import collect
-from qsurv_jax._base.errors import DataWarning, InputError, TrainingWarning
+from qsurv_jax._base.errors import InputError
 from qsurv_jax._base.storage import check_destination
-from qsurv_jax._compat.screening import implied_event_coding
 from qsurv_jax.analysis import observed, queries
 from qsurv_jax.core.outcome import Outcome
-from qsurv_jax.evaluation.comparison import COX_METHODS
-from qsurv_jax.evaluation.cross_validation import Candidate, Fold, Split, fit_on_folds, input_features
+from qsurv_jax.evaluation.by_centre import validate_by_centre
+from qsurv_jax.evaluation.centres import Centres
+from qsurv_jax.evaluation.cross_validation import Fold
 from qsurv_jax.evaluation.horizons import MIN_CASES, between_steps, default_horizons
 from qsurv_jax.evaluation.sample import CensoringName, Pooled
 from qsurv_jax.evaluation.scores import Request, Scores, score
 from qsurv_jax.io.encoding.cohort import as_follow_up
 from qsurv_jax.io.encoding.keywords import Labels, as_list
-from qsurv_jax.io.inputs.input_set import InputSet
 from qsurv_jax.models.model import Model
 from qsurv_jax.models.predictor import Predictor
-from qsurv_jax.models.reference import fit_reference, follow_up_allowed_for
-from qsurv_jax.models.reference_inputs import InputFeatures
-from qsurv_jax.report.formatting import METHOD_LABELS, TimeUnit, in_words, paragraph, short_text
+from qsurv_jax.models.reference import follow_up_allowed_for
+from qsurv_jax.report.formatting import METHOD_LABELS, TimeUnit, short_text
+from qsurv_jax.report.references import fit_references
 from qsurv_jax.report.rows import ScoredRows
+from qsurv_jax.report.subgroups import Subgroup, score_subgroups
 
 PathLike = str | os.PathLike[str]
 
@@ -86,6 +84,11 @@ class Options:
         return Path(self.path).expanduser()
 
     @property
+    def calculator(self) -> Path | None:
+        """Where the calculator of the saved model goes; None if no model is saved."""
+        return None if self.model_out is None else self.page.with_name(self.file_name("calculator.html"))
+
+    @property
     def subgroups(self) -> list[Hashable]:
         """The distinct columns that `subgroup` names."""
         return [] if self.subgroup is None else list(dict.fromkeys(as_list(self.subgroup)))
@@ -130,6 +133,32 @@ class Cause(NamedTuple):
         return "" if self.label is None else f"-cause-{self.position + 1}"
 
 
+class LeftOut(NamedTuple):
+    """The centres or periods that were left out in turn, and the fits that did so."""
+
+    centres: Centres
+    folds: Sequence[Fold]
+
+
+class ByCentre(NamedTuple):
+    """The `table` of `validate_by_centre`, for the page's model and then any comparator."""
+
+    centres: Centres
+    table: pd.DataFrame
+
+    @property
+    def metrics(self) -> list[str]:
+        return list(self.table["metric"].unique())
+
+    def of_cause(self, cause: Cause) -> pd.DataFrame:
+        return self.table if cause.label is None else self.table[self.table["cause"] == cause.label]
+
+    def rows(self, metric: str, cause: Cause, method: str | None = None) -> pd.DataFrame:
+        """One score of one method, by default the page's model: pooled, in a new centre, and in each."""
+        rows = self.of_cause(cause)
+        return rows[(rows["metric"] == metric) & (rows["method"] == (method or rows["method"].iloc[0]))]
+
+
 class Study:
     """What the page's sections share.
 
@@ -139,7 +168,14 @@ class Study:
         horizons: The times to score at, the main one first.
     """
 
-    def __init__(self, model: Predictor, rows: ScoredRows, folds: Sequence[Fold], options: Options) -> None:
+    def __init__(
+        self,
+        model: Predictor,
+        rows: ScoredRows,
+        folds: Sequence[Fold],
+        options: Options,
+        left_out: LeftOut | None = None,
+    ) -> None:
         self.model = model
         self.rows = rows
         self.folds = folds
@@ -157,7 +193,8 @@ class Study:
             self.horizons = round_horizons(self.pooled, self.unit.name)
         else:
             self.horizons = list(dict.fromkeys(as_times("horizons", options.horizons).tolist()))
-        self.references = _fit_references(folds)
+        self.references = fit_references(folds)
+        self._left_out = left_out
 
     @property
     def horizon(self) -> float:
@@ -208,6 +245,29 @@ class Study:
         with follow_up_allowed_for():
             return score(models, self.pooled.frames, request, baseline=self.references.comparator)
 
+    @cached_property
+    def subgroups(self) -> list[Subgroup]:
+        """The model's scores in each group of the columns that the user named."""
+        request = self.options.request([self.horizon])
+        with follow_up_allowed_for():
+            return score_subgroups(self.pooled, self.rows.frame, self.options.subgroups, request)
+
+    @cached_property
+    def by_centre(self) -> ByCentre | None:
+        """The scores of each centre that was left out, from all of its rows; None if none was."""
+        if self._left_out is None:
+            return None
+        centres, folds = self._left_out
+        models = [fold.model for fold in folds]
+        references = (
+            self.references if models == [fold.model for fold in self.folds] else fit_references(folds)
+        )
+        methods: dict[str, Sequence[Predictor]] = {self.model_name: models}
+        if references.has_cox:
+            methods[references.comparator] = references.models[references.comparator]
+        request = self.options.request(self.options.horizons)
+        return ByCentre(centres, validate_by_centre(methods, centres, self.horizons, request))
+
     @property
     def events_by_horizon(self) -> Floats:
         """The number of scored events of each cause, up to the main horizon."""
@@ -257,175 +317,3 @@ def _decimal_steps(end: float) -> list[float]:
 def _even_steps(start: float, end: float) -> list[float]:
     ticks = MaxNLocator(8, steps=[1, 2, 5, 10]).tick_values(start, end)
     return [float(f"{tick:.12g}") for tick in ticks]
-
-
-@dataclass(frozen=True)
-class References:
-    """The classical models that are set beside the user's, fitted on the same rows.
-
-    Attributes:
-        models: Each reference's fit on each fold, by its label, the strongest first. A Cox model's label
-            says so if it lacks the model's images or other inputs.
-        note: What the Cox models are, or why they are missing.
-        had_fewer_rows: Whether the Cox models had only some of the model's training rows.
-        unread: The model's inputs that the Cox models lack.
-    """
-
-    models: dict[str, Sequence[Predictor]]
-    note: str
-    had_fewer_rows: bool
-    unread: Sequence[Hashable] = ()
-
-    @property
-    def comparator(self) -> str:
-        """The label of the one from which differences are taken."""
-        return next(iter(self.models))
-
-    @property
-    def has_cox(self) -> bool:
-        return len(self.models) > 1
-
-
-def _fit_references(folds: Sequence[Fold]) -> References:
-    """Fit the Cox models, where they can be, and the curve with no covariates."""
-    model = folds[0].model
-    rows_at_hand = len(folds[0].training)
-    estimator = model.schema.columns.kind.estimator_name(of_cause=bool(model.causes))
-    marginal: dict[str, Sequence[Predictor]] = {
-        estimator: [_without_covariates(fold.model) for fold in folds]
-    }
-
-    def without_cox(reason: str) -> References:
-        unread = list(model.schema.input_groups)
-        return References(marginal, f"Cox is not shown, as {reason}", had_fewer_rows=False, unread=unread)
-
-    def with_cox(inputs: Sequence[InputFeatures]) -> References:
-        with collect(TrainingWarning) as diagnostics:
-            fits = {name: _fit_cox_on_folds(folds, name, inputs) for name in COX_METHODS}
-        rival = fits[COX_METHODS[0]][0]
-        unread = [name for name in model.schema.input_groups if name not in rival.schema.input_groups]
-        if not (model.features or rival.schema.input_groups):
-            return without_cox("the model has no tabular covariates.")
-        lacks = f" without {_name_of_unread(model, unread)}" if unread else ""
-        cox = {METHOD_LABELS[name] + lacks: models for name, models in fits.items()}
-        # A continued model knows its earlier rows too.
-        rows_fitted = max(len(model.outcome), len(model.schema.fingerprints))
-        note = paragraph(
-            _describe_cox(model, rows_at_hand, rows_fitted),
-            _describe_cox_inputs(model, inputs, unread),
-            *map(str, diagnostics[:1]),
-        )
-        return References(cox | marginal, note, had_fewer_rows=rows_at_hand < rows_fitted, unread=unread)
-
-    inputs = input_features([fold.model for fold in folds])
-    if inputs and rows_at_hand:
-        with suppress(InputError):  # The fit's files may be gone, or its features too many for `bounds`.
-            return with_cox(inputs)
-    if not (model.features or declared_inputs(model)) and (rows_at_hand or not inputs):
-        return without_cox("the model has no tabular covariates.")
-    if not rows_at_hand:
-        return without_cox("it needs the rows of the fit. Give that table as the training table.")
-    try:
-        return with_cox([])
-    except InputError as error:
-        return without_cox(f"the fit's rows at hand do not support it. {error}")
-
-
-def _fit_cox_on_folds(
-    folds: Sequence[Fold], method: str, inputs: Sequence[InputFeatures]
-) -> Sequence[Predictor]:
-    # Each fold is a candidate of its own, since the folds' models may have kept different columns.
-    candidates = {
-        index: Candidate(
-            cox_keywords(model, training) | {"method": method, "inputs": declared_inputs(model)},
-            [Split(training, test)],
-            reference=True,
-            inputs=inputs[index : index + 1],
-        )
-        for index, (model, training, test) in enumerate(folds)
-    }
-    return [fold.model for [fold] in fit_on_folds(candidates, progress=False).values()]
-
-
-def declared_inputs(model: Predictor) -> Any:
-    """The keyword `inputs` that declares the model's vectors, bags and scans; None if it has none."""
-    inputs = model.schema.inputs
-    return (inputs.keywords()["inputs"] or None) if isinstance(inputs, InputSet) else None
-
-
-def _name_of_unread(model: Predictor, unread: Sequence[Hashable]) -> str:
-    if list(unread) == [model.image]:
-        return "the images"
-    if len(unread) == len(model.schema.input_groups):
-        return "the inputs"
-    return in_words(short_text(name, 20) for name in unread)
-
-
-def cox_keywords(model: Predictor, training: pd.DataFrame) -> dict[str, Any]:
-    """The keywords with which `fit_reference` reads the outcome and covariates as `model` does."""
-    columns = model.schema.columns
-    covariates = model.schema.encoder.columns
-    keywords = {
-        "features": model.features,
-        "categorical": [covariate.name for covariate in covariates if covariate.kind == "categorical"],
-        "blocks": model.schema.encoder.groups,
-        "take_bounds": any(covariate.take_bounds for covariate in covariates),
-        **vars(columns.applicable_to(training)),
-        "where": None,  # The rows have been chosen.
-    }
-    return keywords | implied_event_coding(columns)
-
-
-def _describe_cox(model: Predictor, rows_at_hand: int, rows_fitted: int) -> str:
-    sentences = [
-        "Penalised Cox has transformed covariates, splines and penalties; linear Cox has none of them."
-    ]
-    if rows_at_hand < rows_fitted:
-        sentences.append(
-            f"Both were fitted on only {rows_at_hand:,} of the model's {rows_fitted:,} training rows, which "
-            "handicaps them. Give the whole training table for a fair comparison."
-        )
-    else:
-        sentences.append("Both were fitted on the same rows as the model.")
-    if model.schema.columns.kind.recurs:
-        sentences.append("For recurrent events they are Andersen and Gill's model.")
-    return paragraph(*sentences)
-
-
-def _describe_cox_inputs(
-    model: Predictor, inputs: Sequence[InputFeatures], unread: Sequence[Hashable]
-) -> str:
-    if inputs:
-        return f"They have a linear term for {inputs[0].description}."
-    read = [short_text(name) for name in model.schema.input_groups if name not in unread]
-    sentences = []
-    if read:
-        sentences.append(f"They are linear in the numbers of {in_words(read)}, where a bag is its mean.")
-    if unread:
-        sentences.append(
-            f"They cannot read {_name_of_unread(model, unread)}, so a lead over them shows that what they "
-            "lack is informative, and not that a network is the better model."
-        )
-    return paragraph(*sentences)
-
-
-def _without_covariates(model: Predictor) -> Predictor:
-    """The Kaplan-Meier curve, or its like for the kind of outcome, of the outcomes saved with the model."""
-    columns = model.schema.columns
-    kind = columns.kind
-    outcome = model.outcome
-    table = pd.DataFrame(vars(outcome))
-    keywords: dict[str, Any] = {
-        "entry": "entry",
-        "weight": "weight",
-        "resolution": columns.resolution,
-        "causes": range(1, len(model.causes) + 1) or None,
-    }
-    if not kind.exact_times:
-        table = table.assign(left=outcome.left, time=np.where(outcome.event > 0, outcome.time, np.inf))
-        keywords["bounds"] = ("left", "time")
-    if kind.recurs:
-        keywords |= {"subject": "subject", "recurrent": True, "terminal": kind.terminal_causes or None}
-    with collect(DataWarning):  # The model's table has been screened, and these columns are not the user's.
-        curve = fit_reference(table, method="kaplan-meier", **keywords)
-    return replace(curve, schema=replace(curve.schema, columns=columns), outcome=outcome)

@@ -2,6 +2,7 @@
 
 from qsurv_jax.report.plots.agreement import calibration, decision_curve, risk_groups
 from qsurv_jax.report.plots.bags import attention
+from qsurv_jax.report.plots.centres import forest
 from qsurv_jax.report.plots.checks import comparison, quadrature, training_curve
 from qsurv_jax.report.plots.predictions import curves, hazard_clusters, hazard_ratio, importance
 
@@ -11,6 +12,7 @@ __all__ = [
     "comparison",
     "curves",
     "decision_curve",
+    "forest",
     "hazard_clusters",
     "hazard_ratio",
     "importance",

@@ -10,6 +10,7 @@ from matplotlib.axes import Axes
 from qsurv_jax._base.errors import InputError, check_choice
 from qsurv_jax.analysis import queries
 from qsurv_jax.analysis.checks import QUADRATURE_TOLERANCE, nodes_used, quadrature_errors
+from qsurv_jax.evaluation.by_centre import ALL
 from qsurv_jax.evaluation.metric_table import METRICS
 from qsurv_jax.models.model import Model
 from qsurv_jax.models.predictor import Predictor
@@ -109,6 +110,8 @@ def comparison(
     if not isinstance(table, pd.DataFrame) or "difference" not in table or "metric" not in table.index.names:
         raise InputError("`table` must be the result of `qs.compare`.")
     rows = table.reset_index()
+    if "centre" in rows:
+        rows = rows[rows["centre"] == ALL]
     selection: dict[str, Hashable] = {
         "metric": metric,
         "horizon": horizon if isinstance(horizon, str) else float(horizon),

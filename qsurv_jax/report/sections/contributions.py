@@ -16,8 +16,9 @@ from qsurv_jax.report.formatting import (
     short_text,
     with_cause,
 )
+from qsurv_jax.report.references import cox_keywords, declared_inputs
 from qsurv_jax.report.sections.performance import MIN_VERDICT_EVENTS, Estimate, difference_cell
-from qsurv_jax.report.study import Cause, Study, cox_keywords, declared_inputs
+from qsurv_jax.report.study import Cause, Study
 
 MAX_BLOCKS = 8
 """Each costs two more Cox models on every fold."""

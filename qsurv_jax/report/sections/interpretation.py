@@ -33,8 +33,9 @@ from qsurv_jax.report.formatting import (
     with_cause,
 )
 from qsurv_jax.report.plots import predictions as plots
+from qsurv_jax.report.references import cox_keywords
 from qsurv_jax.report.sections.participants import category_indicators
-from qsurv_jax.report.study import MAX_HORIZONS, Cause, Study, cox_keywords
+from qsurv_jax.report.study import MAX_HORIZONS, Cause, Study
 
 RATIO_COLUMNS = ["hazard_ratio", "lower", "upper"]
 MAX_CATEGORIES = 5

@@ -11,14 +11,10 @@ from qsurv_jax.models.model import Model
 from qsurv_jax.report.blocks import Cell, Drawing, Panel, Section, Table
 from qsurv_jax.report.formatting import format_count, in_words, paragraph, short_text
 from qsurv_jax.report.plots.checks import draw_quadrature, training_curve
+from qsurv_jax.report.sections import checklist
+from qsurv_jax.report.sections.centres import describe_pooling
 from qsurv_jax.report.sections.participants import describe_groups
 from qsurv_jax.report.study import Study
-
-LEFT_TO_AUTHORS = (
-    "TRIPOD+AI also asks for what no table holds: the data's source, setting and dates; who was eligible; "
-    "how the outcome and the predictors were measured; treatments received; the intended use; and ethics, "
-    "funding and registration."
-)
 
 
 def section(study: Study) -> Section:
@@ -27,12 +23,12 @@ def section(study: Study) -> Section:
     text = paragraph(
         _describe_model(study), describe_validation(study), describe_paths(study), _describe_scoring(study)
     )
-    collapsed = {}
+    collapsed = {"The TRIPOD+AI checklist": [checklist.panel(study)]}
     if isinstance(model, Model) and not model.history.empty:
         checks = [_training_panel(model), _quadrature_panel(study), _settings_panel(model)]
         faults = paragraph(*(panel.finding for panel in checks if panel.alarming))
         collapsed[f"Training diagnostics: {faults}" if faults else "Training diagnostics"] = checks
-    return Section("methods", "Methods", [Panel("", LEFT_TO_AUTHORS, finding=text)], collapsed)
+    return Section("methods", "Methods", [Panel("", checklist.SUMMARY, finding=text)], collapsed)
 
 
 def describe_validation(study: Study) -> str:
@@ -43,10 +39,19 @@ def describe_validation(study: Study) -> str:
         return "The model was fitted on rows that it is judged on here."
     if status == "unverified":
         return ""
+    centres = None if study.by_centre is None else study.by_centre.centres
+    if centres is not None and not centres.lack_baselines:
+        return paragraph(
+            "Scores are from internal-external cross-validation.",
+            centres.describe(),
+            f"So each row is predicted by a fit that saw none of its {centres.noun}. {refit}",
+        )
     if status == "cross-validated":
-        return (
+        return paragraph(
             f"Scores are from {len(study.folds)}-fold cross-validation by subject: each row is predicted by "
-            f"a fit that never saw it. {refit}"
+            "a fit that never saw it.",
+            "" if centres is None else f"Further fits test it in a new {centres.noun}. {centres.describe()}",
+            refit,
         )
     if study.is_refit:
         return f"Scores are of a fit that never saw these subjects, a random test set. {refit}"
@@ -70,6 +75,7 @@ def _describe_model(study: Study) -> str:
     sentences = [f"{study.model_name} predicts the hazard over time from {in_words(read)}."]
     if isinstance(model, Model):
         sentences.append(_describe_training(model))
+    sentences.append(_describe_groups(study))
     if isinstance(model, Model) and model.is_anchored and model.schema.blocks:
         sentences.append(
             "In the proportional-hazards model each block or input has a prior variance of its own, chosen "
@@ -88,6 +94,27 @@ def _describe_model(study: Study) -> str:
         sentences.append(
             "A missing number is replaced by the mean and flagged, and a missing category is a level."
         )
+    return paragraph(*sentences)
+
+
+def _describe_groups(study: Study) -> str:
+    """Sentences on any strata and any frailty."""
+    schema = study.model.schema
+    sentences = []
+    if schema.strata is not None:
+        columns = in_words(map(short_text, schema.strata.columns))
+        sentences.append(
+            f"Each of the {len(schema.strata):,} strata of {columns} has its own baseline hazard, and the "
+            "covariates' effects are shared."
+        )
+    if schema.clusters is not None:
+        sentences.append(
+            f"The rows of each of the {len(schema.clusters):,} clusters of "
+            f"{short_text(schema.clusters.columns[0])} share a gamma frailty. A cluster that the fit saw is "
+            "predicted with its estimated effect, and a new one marginally."
+        )
+    if sentences and study.references.has_cox:
+        sentences.append("The reference Cox models have the same.")
     return paragraph(*sentences)
 
 
@@ -121,6 +148,8 @@ def _describe_scoring(study: Study) -> str:
             f"Their 95% intervals are from {study.options.bootstrap:,} bootstrap resamples of subjects with "
             "the fits held fixed, so they leave out the variation between refits."
         )
+    if study.by_centre is not None:
+        sentences.append(describe_pooling(study, study.by_centre))
     return paragraph(*sentences)
 
 
