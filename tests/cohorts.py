@@ -54,3 +54,16 @@ def planned_run(**keywords):
     ):
         qs.fit_many([keywords], progress=False)
     return train.call_args.args[0][0]
+
+
+def multicentre(sizes=(150,) * 4, levels=1.0, slopes=1.0, seed=0):
+    """Centres A, B, ... whose hazards are 0.4 `levels` exp(`slopes` (0.7 a - 0.4 b)), about half censored."""
+    random = np.random.default_rng(seed)
+    centre = np.repeat(np.arange(len(sizes)), sizes)
+    level, slope = (np.broadcast_to(each, len(sizes))[centre] for each in (levels, slopes))
+    a, b = random.normal(size=(2, len(centre)))
+    failure = random.exponential(size=len(centre)) / (0.4 * level * np.exp(slope * (0.7 * a - 0.4 * b)))
+    censoring = random.uniform(0.2, 4, len(centre))
+    names = [chr(ord("A") + code) if len(sizes) <= 26 else code for code in centre]
+    time, event = np.minimum(failure, censoring), (failure <= censoring).astype(int)
+    return pd.DataFrame({"a": a, "b": b, "centre": names, "time": time, "event": event})

@@ -35,6 +35,7 @@ from qsurv_jax.metrics.discrimination import pairs_by_row
 from qsurv_jax.models.predictor import Predictor
 from qsurv_jax.stats.cox import fit_cox
 from qsurv_jax.stats.kaplan_meier import LifeTable
+from qsurv_jax.stats.partial_likelihood import Ties
 
 CENTRE_METRICS = ("concordance", "calibration_slope", "observed_expected")
 MAX_PIECES = 12
@@ -200,7 +201,9 @@ def _slope(
     # Where a step curve is flat, the rows keep the ratios of their whole hazards.
     offset = np.log(np.maximum(hazards[row, piece], TINY * np.exp(risk[row])))
     strata = None if stratum is None else stratum[row]
-    fit = fit_cox(risk[row, None], episodes, ties="efron", offset=offset[:, None], strata=strata)
+    # Efron's exact rule counts tied rows, and its mean form counts the subjects that they stand for.
+    ties: Ties = "mean-efron" if sample.sizes.max() > 1 else "efron"
+    fit = fit_cox(risk[row, None], episodes, ties=ties, offset=offset[:, None], strata=strata)
     is_clustered = rows.subject.max() + 1 < len(sample.subjects) or sample.recurs
     robust = sample.weighting if is_clustered or sample.weighting == "sampling" else None
     [variance] = fit.variances(1, [np.ones((1, 1))], robust)
