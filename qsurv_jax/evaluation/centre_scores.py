@@ -1,7 +1,7 @@
 """Concordance, calibration slope and observed over expected in one centre, each with its standard error.
 
-- Concordance is Harrell's, over the whole follow-up. With competing causes it is Wolbers's, with censoring
-  weights, up to the horizon. Its error is the infinitesimal jackknife's, with those weights held fixed.
+- Concordance is Harrell's, over the whole follow-up. With competing causes it is Wolbers's, of the risk by
+  the horizon and with censoring weights. Its error is the infinitesimal jackknife's, with those held fixed.
 - The slope is from Cox's regression over the whole follow-up, with Efron's rule for ties. As in
   `calibration`, the predicted hazard is an offset, so that true curves get a slope of one though they cross.
   Under proportional hazards it is exactly the coefficient of the linear predictor.
@@ -91,12 +91,13 @@ def score_centre(
     for index in range(sample.kind.causes):
         cause = index + 1
         edges = _edges(model.outcome, cause, origin)
-        curves = predictions.from_origin(0, edges[1:], origin)[index]
+        times = np.array([horizon]) if model.causes else edges[1:]
+        curves = predictions.from_origin(0, times, origin)[index]
         if model.causes:
             censoring = sample.censoring.followed
-            pairs = pairs_by_row(sample.rows, curves, edges[1:], censoring, horizon=horizon, cause=cause)
+            pairs = pairs_by_row(sample.rows, curves, times, censoring, horizon=horizon, cause=cause)
         else:
-            pairs = pairs_by_row(sample.rows, curves, edges[1:], UNCENSORED)
+            pairs = pairs_by_row(sample.rows, curves, times, UNCENSORED)
         cumulative = predictions.cumulative_hazards(np.append(edges, max(horizon, edges[1])))[index]
         log_hazard = np.log(np.maximum(cumulative[:, -1] - cumulative[:, 0], TINY))
         by_cause.append(

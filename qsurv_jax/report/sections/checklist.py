@@ -40,7 +40,7 @@ ITEMS = (
     Item("5b", "Dates", "", "When recruitment began and ended, and when follow-up closed."),
     Item("6a", "Setting", "", "The kind of care, and how many centres there are and where."),
     Item("6b", "Eligibility", "Participants: any filter on the table's rows.", "Who could enter the table."),
-    Item("6c", "Treatments", "", "Which were received, and how the analysis deals with them."),
+    Item("6c", "Care received", "", "Which treatments were given, and how the analysis deals with them."),
     Item(
         "7",
         "Data preparation",
