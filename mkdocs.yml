@@ -66,6 +66,7 @@ nav:
       - treatment-effects.md
       - report.md
       - images.md
+      - volumes.md
       - multimodal.md
       - embedding.md
       - methods.md
