@@ -215,7 +215,7 @@ def _blocks(texts: list[str]) -> dict[str, list[str]] | bool:
     """The columns or patterns of each block, from `NAME=A,B`; or False, from `none`."""
     if [text.casefold() for text in texts] == ["none"]:
         return False
-    blocks = defaultdict(list)
+    blocks: dict[str, list[str]] = defaultdict(list)
     for text in texts:
         name, columns = text.split("=", 1)
         blocks[name.strip()] += split_items([columns])

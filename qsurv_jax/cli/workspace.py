@@ -91,7 +91,8 @@ class Workspace:
             keywords["validation"] = self.read(flags["validation"], paths)
         if "pretrained" in flags:
             self._protect(flags["pretrained"])
-        if "image" not in flags:  # One device's convolutions use every core already.
+        has_scans = any(isinstance(each, qs.Scan) for each in keywords.get("inputs", {}).values())
+        if not ("image" in flags or has_scans):  # One device's convolutions use every core already.
             with suppress(InputError):  # JAX has started, so its devices are fixed.
                 qs.training.use_all_cores()
         use_compilation_cache()

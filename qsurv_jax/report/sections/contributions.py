@@ -121,9 +121,9 @@ def _finding(study: Study, cause: Cause, rows: pd.DataFrame, has_clinical: bool)
 
 def _table(study: Study, cause: Cause, rows: pd.DataFrame) -> Table:
     """A row for each block, and a column for each score in each setting."""
-    settings = {BESIDE_CLINICAL: "added to the clinical columns"}
+    settings = {BESIDE_CLINICAL: "over the clinical columns"}
     if rows["block"].nunique() > 1:
-        settings[BESIDE_ALL] = "added to all the others"
+        settings[BESIDE_ALL] = "over all the others"
     columns = [(setting, metric) for setting in settings for metric in rows["metric"].unique()]
     header = [Cell(with_cause(f"At {study.unit.format(study.horizon)}", cause.label))]
     header += [Cell(METRICS[metric].label, settings[setting]) for setting, metric in columns]

@@ -200,12 +200,12 @@ def _availability_panel(study: Study) -> Panel:
         [Cell(short_text(name), phrase), *(each.count(lacking(name, each.frame)) for each in subjects)]
         for name, phrase in describe_groups(model).items()
     ]
-    table = Table("inputs", [Cell(""), *(Cell("Lacking it", heading.lower()) for heading in frames)], rows)
+    table = Table("inputs", [Cell(""), *map(Cell, frames)], rows)
     caption = (
         "A subject lacks a block if all its columns are empty. Such subjects are kept, and are predicted "
         "from what they have. If lacking an input goes with the outcome, the model can learn that too."
     )
-    return Panel("Blocks and inputs", caption, tables=[table])
+    return Panel("Subjects who lack a block or an input", caption, tables=[table])
 
 
 def _baseline_panel(study: Study) -> Panel:
