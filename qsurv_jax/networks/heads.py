@@ -10,7 +10,7 @@ References:
 """
 
 from functools import partial
-from typing import Protocol
+from typing import Protocol, cast
 
 import flax.linen as nn
 import jax
@@ -226,7 +226,49 @@ class ConcatHead(TimeHead):
         return self._interpolant(Partial(function, intercept, slope, readout, readout_bias))
 
 
-TIME_HEADS: dict[str, type[TimeHead]] = {"lora": LoRAHead, "film": FiLMHead, "concat": ConcatHead}
+class TimeInputHead(TimeHead):
+    """The output layer of a backbone `g` that reads time as a covariate: `f(x, t) = w . g([x, t]) + c`.
+
+    This is the paper's "direct concatenation of time and covariates". `Network` runs the backbone on each row
+    at each of the `time_points`, which cannot be None, so it costs that many times as much.
+    """
+
+    @nn.nowrap
+    def with_times(self, x: Float[Array, "n features"]) -> Float[Array, "n*points features+1"]:
+        """Repeat each row for each Chebyshev point.
+
+        Returns:
+            The backbone's input, with the point as its last column.
+        """
+        points = chebyshev_points(cast(int, self.time_points))
+        times = jnp.asarray(np.tile(points, len(x)), x.dtype)
+        return jnp.column_stack([jnp.repeat(x, len(points), axis=0), times])
+
+    @nn.nowrap
+    def by_row(self, values: Float[Array, "n*points width"]) -> Float[Array, "n width points"]:
+        """Undo the repetition of `with_times`.
+
+        Returns:
+            Each row's values, with the points along the last axis.
+        """
+        return jnp.swapaxes(values.reshape(-1, self.time_points, values.shape[-1]), 1, 2)
+
+    @nn.compact
+    def __call__(self, embedding: Float[Array, "n*points width"]) -> Partial:
+        """Interpolate the output layer between the points.
+
+        Returns:
+            The function from times to `f`, (rows, outputs, times).
+        """
+        return Partial(interpolate, self.by_row(dense(self, "output", embedding, self.outputs)))
+
+
+TIME_HEADS: dict[str, type[TimeHead]] = {
+    "lora": LoRAHead,
+    "film": FiLMHead,
+    "concat": ConcatHead,
+    "input": TimeInputHead,
+}
 
 
 def _with_learned_gates(

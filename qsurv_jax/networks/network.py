@@ -10,7 +10,7 @@ from flax.core.scope import DenyList, in_filter
 from jaxtyping import Array, Float, PyTree
 
 from qsurv_jax._jax.precision import backbone_precision
-from qsurv_jax.networks.heads import TimeFunction
+from qsurv_jax.networks.heads import TimeFunction, TimeInputHead
 from qsurv_jax.networks.layers import Mode, apply_dropout, call_backbone, dropout_key
 from qsurv_jax.networks.mlp import add_bumps
 
@@ -28,6 +28,8 @@ WRITE_ERRORS = (
 
 class Network(nn.Module):
     """The network `head(backbone(x))`. The backbone runs once a subject, however many times are asked for.
+
+    The one exception is a `TimeInputHead`, under which the backbone reads time too.
 
     Attributes:
         backbone: Any module from a batch to (n, width). It is passed those of the keywords `train`,
@@ -60,17 +62,21 @@ class Network(nn.Module):
 
         Returns:
             The head's output: an array (rows, outputs), or a function from times to (rows, outputs, times).
-            With `embedding_only`, the backbone's (rows, width).
+            With `embedding_only`, the backbone's (rows, width), averaged over any times that it reads.
         """
         if self.bumps:
             coefficients = self.param("bumps", nn.initializers.zeros, (self.bumps, x.shape[-1]), jnp.float32)
             x = add_bumps(x, coefficients)
         if self.bfloat16:
             mode["bfloat16"] = True
+        if isinstance(self.head, TimeInputHead):
+            x = self.head.with_times(x)
+            if (mask := mode.get("mask")) is not None:
+                mode["mask"] = jnp.repeat(mask, len(x) // len(mask))
         with backbone_precision("highest"):
             embedding = call_backbone(self.backbone, x, **mode)
         if embedding_only:
-            return embedding
+            return self.head.by_row(embedding).mean(-1) if isinstance(self.head, TimeInputHead) else embedding
         if self.skip:
             embedding = jnp.concatenate([embedding, x], axis=-1)
         if mode.get("axis_name") is not None:

@@ -16,7 +16,7 @@ from qsurv_jax._compat.methods import steps_of
 from qsurv_jax.core.method import AnyState, Batch, Method
 from qsurv_jax.methods import METHODS, Anchored, QSurv
 from qsurv_jax.networks import MLP, LinearHead, Network, ResNet18, TimeNetwork
-from qsurv_jax.networks.heads import TIME_HEADS
+from qsurv_jax.networks.heads import TIME_HEADS, TimeInputHead
 from qsurv_jax.networks.layers import accepted_keywords
 from qsurv_jax.networks.network import InputBackbone
 from qsurv_jax.training.presets import Size, choose_settings
@@ -86,6 +86,8 @@ def build_network(
         )
     head: nn.Module = LinearHead(method.outputs)
     if method.reads_time:
+        if settings.conditioning == "input":
+            _check_time_input(settings, only_mlp=backbone is None and not streamed)
         width = INPUT_HEAD_WIDTH if streamed or not settings.hidden else settings.hidden[-1]
         time = TimeNetwork(settings.time_width, settings.time_activation, settings.time_embedding)
         head = _from_settings(
@@ -100,6 +102,27 @@ def build_network(
         return network.clone(backbone=backbone)
     # With no layers the covariates already reach the head.
     return network.clone(skip=settings.skip and bool(settings.hidden), bumps=settings.bumps)
+
+
+def _check_time_input(settings: Settings, *, only_mlp: bool) -> None:
+    """Refuse a network whose backbone cannot take time as one more covariate."""
+    if not only_mlp:
+        raise InputError(
+            "`conditioning='input'` joins time to a table's columns, so it needs the built-in MLP as the "
+            "whole backbone.",
+            "With images, scans, bags or your own `backbone`, use `conditioning='concat'`.",
+        )
+    if settings.time_points is None:
+        raise InputError("`conditioning='input'` runs the backbone at the `time_points`, so give a number.")
+
+
+def check_same_time_input(network: Network, earlier: object) -> None:
+    """Refuse to go on from a backbone that has one input more, or one fewer."""
+    if isinstance(network.head, TimeInputHead) != isinstance(getattr(earlier, "head", None), TimeInputHead):
+        raise InputError(
+            "With `conditioning='input'` the backbone itself reads time, so this fit and the model in `init` "
+            "must both have it, or neither."
+        )
 
 
 def _from_settings(dataclass: type[Built], settings: Settings, **others: object) -> Built:

@@ -117,6 +117,7 @@ def plan_fit(request: Request) -> "Plan":
 
     continued = None
     if earlier is not None:
+        architecture.check_same_time_input(network, earlier.fitted.architecture.network)
         keeps_head = _keeps_head(earlier, settings, method, unused)
         continued = earlier.fitted if keeps_head else None
         starts = _variables_of(earlier.fitted, keeps_head)

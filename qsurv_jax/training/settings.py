@@ -187,7 +187,12 @@ class Settings:
         Needs.MLP_ALONE,
     )
     conditioning: str = setting(
-        "lora", OneOf("lora", "film", "concat"), Part.HEAD, "How time enters the head.", Needs.TIME_HEAD
+        "lora",
+        OneOf("lora", "film", "concat", "input"),
+        Part.HEAD,
+        "How time enters the network: in the head, by `lora`, `film` or `concat`; or as one more `input` of "
+        "the MLP, which is several times slower.",
+        Needs.TIME_HEAD,
     )
     rank: int = setting(32, Integers(1, 4096), Part.HEAD, "Time-LoRA's rank.", Needs.HEAD_FIELD)
     cosines: int = setting(

@@ -16,7 +16,7 @@ from qsurv_jax.core.method import Method
 from qsurv_jax.methods import Anchored
 from qsurv_jax.networks import Network
 from qsurv_jax.networks.backbones import takes_dropout
-from qsurv_jax.networks.heads import ConcatHead, TimeHead
+from qsurv_jax.networks.heads import ConcatHead, TimeHead, TimeInputHead
 from qsurv_jax.training.architecture import field_values, name_of
 from qsurv_jax.training.settings import DECLARATIONS, SETTING_NAMES, Needs, Settings
 
@@ -152,6 +152,8 @@ class BuiltModel:
         return f"the {self.settings.conditioning!r} head has no such setting"
 
     def _lack_of_time_layer(self) -> str | None:
+        if isinstance(self.network.head, TimeInputHead):
+            return "with `conditioning='input'` the MLP itself reads time"
         cosines = getattr(self.network.head, "cosines", 0)
         return f"`cosines={cosines}` takes the place of the time network" if cosines else None
 
