@@ -17,7 +17,7 @@ import qsurv_jax as qs
 from data_prep.imaging import PreparedCohort, find_cohorts, prepare, true_survival, write_phantoms
 from experiments.sweep import Cell, Result, Store, Study, run
 from experiments.sweep.cohorts import PaperSplits, budget, scored, split, write_tables
-from experiments.sweep.methods import METHODS, OTHER_HEADS, TITLES, method_keywords
+from experiments.sweep.methods import IMAGE_VARIANTS, METHODS, TITLES, method_keywords
 from experiments.sweep.options import add_search_options, parse, sweep_parser, whole, with_defaults
 from experiments.sweep.report import Report
 from experiments.weights import WEIGHTS_HELP, Weights
@@ -164,7 +164,7 @@ def write(cohorts: Mapping[str, PreparedCohort], report: Report) -> None:
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    parser = sweep_parser("imaging", __doc__, (*METHODS, *OTHER_HEADS))
+    parser = sweep_parser("imaging", __doc__, (*METHODS, *IMAGE_VARIANTS))
     add_search_options(parser, COHORTS)
     parser.add_argument("--weights", help=f"{WEIGHTS_HELP} (default: imagenet; random for phantoms)")
     parser.add_argument("--size", type=whole(16), help="the side in pixels (default: 224; 32 for phantoms)")

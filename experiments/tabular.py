@@ -8,7 +8,7 @@ from functools import partial
 from data_prep.tabular import COHORTS, load_cohort
 from experiments.sweep import Cell, Study, fingerprint, run
 from experiments.sweep.cohorts import PaperSplits, budget, scored, write_tables
-from experiments.sweep.methods import METHODS, OTHER_HEADS, method_keywords
+from experiments.sweep.methods import METHODS, VARIANTS, method_keywords
 from experiments.sweep.options import add_search_options, parse, sweep_parser, with_defaults
 from qsurv_jax.benchmarking.entries import Entry
 from qsurv_jax.benchmarking.tasks import Benchmark, Task
@@ -50,7 +50,7 @@ def plan(options: Namespace) -> Study:
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    parser = sweep_parser("tabular", __doc__, ("cox", *METHODS, *OTHER_HEADS))
+    parser = sweep_parser("tabular", __doc__, ("cox", *METHODS, *VARIANTS))
     add_search_options(parser, COHORTS)
     return run(plan, parse(parser, arguments))
 

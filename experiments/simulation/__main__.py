@@ -5,11 +5,12 @@ from argparse import Namespace
 from collections.abc import Sequence
 
 import qsurv_jax as qs
+from experiments.simulation.ablations import ABLATIONS, ablation
 from experiments.simulation.figures import write_figures
 from experiments.simulation.protocol import FAMILIES, NODES, ROWS, SCENARIOS, measure
 from experiments.simulation.tables import write_tables
 from experiments.sweep import Cell, Study, fingerprint, run
-from experiments.sweep.methods import METHODS, OTHER_HEADS, method_keywords
+from experiments.sweep.methods import METHODS, VARIANTS, method_keywords
 from experiments.sweep.options import names, parse, sweep_parser, whole, with_defaults
 from experiments.sweep.report import Report
 from qsurv_jax.benchmarking.entries import Entry
@@ -24,7 +25,7 @@ def plan(options: Namespace) -> Study:
     seeds = options.seeds or (FULL_SEEDS if options.full else QUICK_SEEDS)
     options = with_defaults(
         options,
-        methods=[*METHODS, *OTHER_HEADS],
+        methods=[*METHODS, *VARIANTS],
         families=DATASETS,
         epochs=200,
         soden_seeds=seeds if options.full else min(seeds, QUICK_SODEN_SEEDS),
@@ -39,9 +40,11 @@ def plan(options: Namespace) -> Study:
         data = fingerprint(qs.simulate(name, ROWS))
         for method, keywords in variants:
             count = options.soden_seeds if method == "soden" else seeds
-            entry = Entry(method_keywords(method) | keywords)
+            own, source = method_keywords(method), Simulated(name, ROWS)
+            if method in ABLATIONS:
+                own, source = ablation(method, name)
             cells = (Cell(name, method, seed, keywords, data) for seed in range(count))
-            tasks += [Task(cell, entry, Simulated(name, ROWS)) for cell in cells]
+            tasks += [Task(cell, Entry(own | keywords), source) for cell in cells]
     if not tasks:
         raise qs.InputError("The node study is of QSurv alone. Add qsurv to --methods, or choose a family.")
 
@@ -67,7 +70,7 @@ def write(report: Report) -> None:
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    parser = sweep_parser("simulation", __doc__, (*METHODS, *OTHER_HEADS))
+    parser = sweep_parser("simulation", __doc__, (*METHODS, *VARIANTS, *ABLATIONS))
     parser.add_argument("--soden-seeds", type=whole(1), help="the number of seeds for SODEN, which is slow")
     parser.add_argument("--families", type=names(DATASETS), help=f"some of {', '.join(DATASETS)}")
     return run(plan, parse(parser, arguments))

@@ -11,7 +11,7 @@ import qsurv_jax as qs
 from experiments.simulation.protocol import CURVES, FAMILIES, NODES, SCENARIOS, figure_times, mean_curves
 from experiments.simulation.tables import METRICS, node_summary, timing_note
 from experiments.sweep import Result
-from experiments.sweep.methods import OTHER_HEADS, TITLES
+from experiments.sweep.methods import METHODS, TITLES
 from experiments.sweep.report import Report
 
 COLOURS = ("#0072B2", "#D55E00")
@@ -26,7 +26,7 @@ def write_figures(report: Report) -> None:
     for cell, result in report.finished():
         if cell.dataset in SCENARIOS:
             fits[cell.dataset][f"K = {cell.settings['nodes']}"].append(result)
-        elif cell.method not in OTHER_HEADS:
+        elif cell.method in METHODS:
             fits[cell.dataset][TITLES[cell.method]].append(result)
 
     for name, variants in fits.items():
