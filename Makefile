@@ -20,7 +20,7 @@ SWEEP = --out "$(RESULTS)" $(if $(filter-out 0,$(FULL)),--full) $(call option,ME
 	$(call option,SEEDS,seeds) $(call option,EPOCHS,epochs) $(call option,SHARD,shard) $(ARGS)
 SEARCH = $(SWEEP) $(DATA_OPTION) $(call option,COHORTS,cohorts) $(call option,TRIALS,trials)
 
-.PHONY: demo test versions lowest newest lint docs sim tabular imaging defaults coverage bench
+.PHONY: demo test versions lowest newest lint docs sim tabular imaging tcga neutral defaults coverage bench
 
 demo: $(VENV)/.with-cohorts
 	$(RUN) -m experiments.demo --out "$(RESULTS)" $(DATA_OPTION)
@@ -62,6 +62,10 @@ tabular: $(VENV)/.with-cohorts
 SCANS = $(if $(filter-out 0,$(DIGITS)),,$(DATA)$(COHORTS)$(TRIALS)$(filter-out 0,$(PHANTOMS)))
 imaging: $(VENV)/.with-imaging
 	$(RUN) -m experiments.$(if $(SCANS),imaging $(SEARCH),digits $(SWEEP)) $(call option,WEIGHTS,weights)
+
+tcga neutral: $(VENV)/.with-cohorts
+	$(RUN) -m experiments.$@ --out "$(RESULTS)" $(DATA_OPTION) $(call option,COHORTS,cohorts) \
+		$(call option,SHARD,shard) $(ARGS)
 
 defaults: $(VENV)/.with-cohorts $(PEERS)/.ready
 	$(RUN) -m experiments.defaults $(SWEEP) $(DATA_OPTION) --peers "$(PEERS)/bin/python"

@@ -46,25 +46,33 @@ def folder(text: str) -> Path:
 
 def sweep_parser(module: str, description: str | None, methods: Collection[str]) -> ArgumentParser:
     parser = ArgumentParser(prog=f"python -m experiments.{module}", description=description)
+    add_out_option(parser)
     add = parser.add_argument
-    add(
-        "--out",
-        type=folder,
-        default=Path("results"),
-        help="the folder or bucket URL for results (default: results)",
-    )
     add("--full", action="store_true", help="the paper's budget; other options override parts of it")
     add("--methods", type=names(methods), help=f"some of {', '.join(methods)}; or all")
     add("--seeds", type=whole(1), help="the number of seeds")
     add("--epochs", type=whole(1), help="the maximum number of epochs in a fit")
     add("--tables-only", action="store_true", help="fit nothing; prepare the data, and report finished cells")
+    add_cluster_options(parser)
+    return parser
+
+
+def add_out_option(parser: ArgumentParser) -> None:
+    parser.add_argument(
+        "--out",
+        type=folder,
+        default=Path("results"),
+        help="the folder or bucket URL for results (default: results)",
+    )
+
+
+def add_cluster_options(parser: ArgumentParser) -> None:
     add = parser.add_argument_group("clusters (every process must see the same --out)").add_argument
     add("--shard", type=_shard, default=Shard(), metavar="I/N", help="compute only shard I of N, from 0")
     add("--distributed", action="store_true", help="divide the cells among the processes of one job")
     add("--coordinator", metavar="HOST:PORT", help="of process 0; under Slurm, JAX finds these three itself")
     add("--hosts", type=whole(1), help="the number of processes")
     add("--index", type=whole(0), help="this process's number, from 0")
-    return parser
 
 
 def add_search_options(parser: ArgumentParser, cohorts: Collection[str]) -> None:
