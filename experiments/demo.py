@@ -27,13 +27,18 @@ CALCULATOR = {
         "tsize": "Tumour size",
     },
     "units": {"age": "years", "estrec": "fmol", "tsize": "mm"},
-    "levels": {"horTh": {"no": "No", "yes": "Yes"}, "menostat": {"Pre": "Premenopausal", "Post": "Postmenopausal"}},
+    "levels": {
+        "horTh": {"no": "No", "yes": "Yes"},
+        "menostat": {"Pre": "Premenopausal", "Post": "Postmenopausal"},
+    },
     "intended_use": "A demonstration of the software. It is not for decisions about a patient.",
     "cohort": "Women with node-positive breast cancer, in a study of the German Breast Cancer Study Group.",
 }
 
 
-def run(cohort: pd.DataFrame, folder: Path, wording: dict[str, Any] | None = None, **options: Any) -> pd.DataFrame:
+def run(
+    cohort: pd.DataFrame, folder: Path, wording: dict[str, Any] | None = None, **options: Any
+) -> pd.DataFrame:
     """Fit on four fifths of a cohort with times in days, save the results, and return the held-out scores."""
     cohort = cohort.assign(years=cohort["time"] / DAYS_PER_YEAR).drop(columns="time")
     held_out = qs.assign_folds(qs.Outcome(cohort["years"], cohort["event"]), 5) == 0

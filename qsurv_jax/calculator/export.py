@@ -76,7 +76,10 @@ def cox_data(model: Any, times: Floats) -> Data:
             "cumulative": packed(cumulative, 64),
         }
         if model.has_intervals:
-            data |= {"variances": packed(inference.step_variances[own], 64), "means": packed(inference.step_means[own])}
+            data |= {
+                "variances": packed(inference.step_variances[own], 64),
+                "means": packed(inference.step_means[own]),
+            }
         return data
 
     variances = effects.frailty_variances

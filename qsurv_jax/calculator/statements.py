@@ -72,7 +72,9 @@ def grid(times: Times) -> str:
     step = times.step
     others = [f"{time:,.10g}" for time in times.grid if abs(time / step - round(time / step)) > 1e-6]
     also = f", and at {'; '.join(others)}" if others else ""
-    return f"Risks are computed at the multiples of {step:,g} up to {times.exact_label(times.grid[-1])}{also}."
+    return (
+        f"Risks are computed at the multiples of {step:,g} up to {times.exact_label(times.grid[-1])}{also}."
+    )
 
 
 def validation(given: object, model: Predictor, times: Times, outcomes: list[Data]) -> Validation:

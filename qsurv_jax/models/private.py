@@ -173,17 +173,18 @@ def check_groups(schema: Schema, rows: int) -> None:
 
 
 def round_term(term: SmoothTerm) -> SmoothTerm:
-    """The term with the points of its grid, which are patients' values, cut to as few digits as will serve.
+    """The term with the points of its grid, which are patients' values, moved to round numbers nearby.
 
     Moving a point changes the functions by at most that distance times their change of slope there.
     """
     slopes = np.diff(term.values, axis=0) / np.diff(term.grid)[:, None]
     bends = np.abs(np.diff(slopes, axis=0, prepend=0, append=0)).max(axis=1)
-    decimals = np.ceil(np.log10(np.maximum(bends / (2 * INPUT_TOLERANCE), 1))).astype(int)
-    # A point must also stay between its neighbours.
     gaps = np.diff(term.grid, prepend=-np.inf, append=np.inf)
-    decimals = np.maximum(decimals, np.ceil(-np.log10(np.minimum(gaps[:-1], gaps[1:]))).astype(int) + 1)
-    grid = np.array(list(map(round, term.grid.tolist(), decimals.tolist())))
+    allowed = np.minimum(INPUT_TOLERANCE / np.maximum(bends, 1e-9), np.minimum(gaps[:-1], gaps[1:]) / 3)
+    steps = np.array([round_step(each / 2.5) for each in allowed])
+    # The nearer multiple could be the value itself.
+    below = np.floor(term.grid / steps)
+    grid = steps * (below + (term.grid / steps - below < 0.5))
     values = np.column_stack([np.interp(grid, term.grid, each) for each in term.values.T])
     return SmoothTerm(term.input, grid, values)
 

@@ -25,7 +25,6 @@ def clinic(rows=400, seed=0):
     times = np.stack([relapse, death, random.uniform(2, 11, rows)])
     return pd.DataFrame(
         {
-            "id": [f"ward-{each}x" for each in random.integers(1000, 1040, rows)],
             "age": age,
             "marker": np.where(random.random(rows) < 0.1, np.nan, 30 * np.exp(log_marker)),
             "stage": stage,
@@ -44,6 +43,11 @@ def one_cause(rows=400, seed=0):
     frame["event"] = (frame.pop("status") != "alive").astype(int)
     frame.loc[5::10, ["years", "event"]] = HEAP, 1
     return frame
+
+
+def in_wards(frame):
+    """The table with a column of clusters."""
+    return frame.assign(ward=[f"ward-{row % 40}x" for row in range(len(frame))])
 
 
 def with_state(model, **values):

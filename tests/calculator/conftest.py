@@ -4,20 +4,20 @@ import shutil
 import pytest
 
 import qsurv_jax as qs
-from tests.calculator.clinic import CAUSES, QUICK, clinic, one_cause, with_state
+from tests.calculator.clinic import CAUSES, QUICK, clinic, in_wards, one_cause, with_state
 
 
 @pytest.fixture(scope="session")
 def competing():
     """The default model with causes, strata and limits. Its barely trained network is made to count."""
-    model = qs.fit(clinic(), **CAUSES, strata="centre", exclude=["id"], intervals=4, **QUICK)
+    model = qs.fit(clinic(), **CAUSES, strata="centre", intervals=4, **QUICK)
     return with_state(model, network_weight=0.7)
 
 
 @pytest.fixture(scope="session")
 def levelled():
     """The default model with a heap of events and a frailty, and with its hazard levelled off."""
-    model = qs.fit(one_cause(), "years", frailty="id", **QUICK)
+    model = qs.fit(in_wards(one_cause()), "years", frailty="ward", **QUICK)
     return with_state(model, network_weight=0.7, tail_weight=1.0)
 
 

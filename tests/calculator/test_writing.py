@@ -99,10 +99,14 @@ def test_the_command_takes_flags_and_a_file(cox, tmp_path, capsys):
 
     def status(*flags):
         with pytest.raises(SystemExit) as stop:
-            main(["calculator", str(tmp_path / "model"), "--out", str(page), "--wording", str(wording), *flags])
+            main(
+                ["calculator", str(tmp_path / "model"), "--out", str(page), "--wording", str(wording), *flags]
+            )
         return stop.value.code
 
-    assert not status("--title", "New", "--labels", "age=Age, at entry", "--times", "4,2", "--figures", "C=0.71")
+    assert not status(
+        "--title", "New", "--labels", "age=Age, at entry", "--times", "4,2", "--figures", "C=0.71"
+    )
     text = page.read_text("utf-8")
     assert all(each in text for each in ("<h1>New<", "Age, at entry", "Sex at birth", ">Never<", "<dd>0.71<"))
     assert shown_times(page) == {"2 years": 2, "4 years": 4}
