@@ -28,6 +28,8 @@ ARRAYS = "arrays"
 PACKED = "packed.msgpack"
 ARRAY_FOLDERS = re.compile(rf"{ARRAYS}(-[0-9a-f]{{32}})?")
 READ_ATTEMPTS = 100
+MODEL_KINDS = ("model", "reference")
+"""Either may be saved in place of the other."""
 Tree = dict[str, Any]
 
 
@@ -56,13 +58,17 @@ def check_destination(path: Location, kind: str) -> None:
     }
     # An upload that was cut short leaves arrays and no header.
     unfinished = bucket is not None and not others
-    if names is None or (
-        names and not unfinished and not (others == {f"{kind}.json"} and stored_version(target, kind))
-    ):
+    present = [each for each in _replaced_by(kind) if f"{each}.json" in others]
+    headers = {f"{each}.json" for each in present if stored_version(target, each)}
+    if names is None or (names and not unfinished and not (others and others <= headers)):
         raise InputError(
             f"{path} exists and holds something other than a saved {kind}, so it was left as it is. "
             "Choose another path."
         )
+
+
+def _replaced_by(kind: str) -> tuple[str, ...]:
+    return MODEL_KINDS if kind in MODEL_KINDS else (kind,)
 
 
 def write_bundle(
@@ -92,7 +98,8 @@ def write_bundle(
 
     files = together_with or {}
     target = Path(str(path)).expanduser()
-    in_place = not buckets.is_url(path) and (target / f"{kind}.json").exists()
+    headers = [target / f"{each}.json" for each in _replaced_by(kind)]
+    in_place = not buckets.is_url(path) and any(header.exists() for header in headers)
     folder = f"{ARRAYS}-{uuid.uuid4().hex}" if in_place or buckets.is_url(path) else ARRAYS
     parts = [target / folder, target / f"{kind}.json"] if in_place else [path]
     with atomic_paths(*files, *parts) as drafts:
@@ -109,6 +116,8 @@ def write_bundle(
         header = {"format": f"qsurv-jax {kind}", "version": version, "sha256": _checksum(root, content)}
         new_header.write_text(json.dumps(header | content, indent=1), encoding="utf-8")
     if in_place:
+        for other in set(headers) - {parts[-1]}:
+            other.unlink(missing_ok=True)
         _remove_old_arrays(target, kind)
 
 

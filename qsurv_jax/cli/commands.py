@@ -26,6 +26,7 @@ from qsurv_jax.cli.console import (
 )
 from qsurv_jax.cli.flags import (
     COLUMN,
+    COX,
     FILE,
     FITTING,
     FOLDER,
@@ -67,8 +68,10 @@ if TYPE_CHECKING:
     from pandas import DataFrame
 
     from qsurv_jax.io.inputs.image_column import ImageColumn
+    from qsurv_jax.models.model import Saved
 
 ROWS_PER_BLOCK = 100_000
+MAX_PRINTED_RATIOS = 200
 
 
 def run(arguments: Sequence[str] | None) -> None:
@@ -115,13 +118,24 @@ def _qsurv(
 # Making a model
 
 
-@with_flags(PROGRESS, *FITTING, *READING, required=OUTCOME_FLAGS)
+@with_flags(PROGRESS, *FITTING, *COX, *READING, required=OUTCOME_FLAGS)
 def fit(file: Table, out: ModelOut, **flags: Any) -> None:
-    """Fit a model to a table, say what was read, and save it."""
+    """Fit a model to a table, say what was read, and save it.
+
+    With --method cox it is a Cox model, whose hazard ratios are printed too.
+    """
+    from qsurv_jax.models.reference_model import Reference
+
     workspace = Workspace(flags, model_out=out)
-    model = qs.fit(**workspace.fit_keywords(file, flags))
+    model: qs.Model | Reference = qs.fit(**workspace.fit_keywords(file, flags))
     _save(model, out)
     show_text(model.summary())
+    if isinstance(model, Reference) and model.features:
+        ratios = model.hazard_ratios().drop(columns=["log_ratio", "standard_error"]).reset_index()
+        shown = ratios.head(MAX_PRINTED_RATIOS).to_string(index=False, float_format="{:.4g}".format)
+        show_text(f"\nHazard ratios, with 95% limits:\n{shown}")
+        if len(ratios) > MAX_PRINTED_RATIOS:
+            note(f"Those are the first of {len(ratios):,}. The saved model's `hazard_ratios()` has them all.")
 
 
 @with_flags(PROGRESS, *FITTING, *READING, required=OUTCOME_FLAGS)
@@ -148,7 +162,7 @@ def tune(
     note("These scores chose the winner, so they flatter it. Evaluate it on rows that the search never saw.")
 
 
-def _save(model: "qs.Model", folder: Path) -> None:
+def _save(model: "Saved", folder: Path) -> None:
     model.save(folder)
     say(f"Saved the model in {folder}.")
 
@@ -168,7 +182,7 @@ PREDICTING = section(
         FlagType(str, "X|COLUMN"),
         "Condition on no event up to this time, or each row's time in a column.",
     ),
-    interval=(SWITCH, "Add each answer's confidence limits. The model must be fitted with --intervals."),
+    interval=(SWITCH, "Add each answer's confidence limits. A network must be fitted with --intervals."),
     level=(NUMBER, "The confidence level of --interval; by default 0.95."),
     simultaneous=(SWITCH, "Widen --interval to hold at all of a curve's times at once."),
     band=(SWITCH, "Add the lowest and highest member's answers. This is no confidence band."),

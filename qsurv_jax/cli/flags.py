@@ -222,6 +222,12 @@ def _blocks(texts: list[str]) -> dict[str, list[str]] | bool:
     return dict(blocks)
 
 
+def _levels(texts: list[str]) -> dict[str, str]:
+    """The level of each column, from `COLUMN=LEVEL`."""
+    pairs = (item.split("=", 1) for item in split_items(texts))
+    return {column.strip(): level.strip() for column, level in pairs}
+
+
 SWITCH = FlagType(bool, None)
 TEXT = FlagType(str, "TEXT")
 NAME = FlagType(str, "NAME")
@@ -240,6 +246,7 @@ CODES = FlagType(list[str], "[COLUMN=]CODE")
 ONE_OR_MORE = FlagType(list[str], "COLUMN", _one_or_more)
 WINDOWS = FlagType(list[str], "LOW,HIGH|NAME", _windows, "two numbers, as in -160,240, or a name")
 BLOCKS = FlagType(list[str], "NAME=A,B", _blocks, "a name and its columns, as in 'rna=*_rnaseq', or none")
+LEVELS = FlagType(list[str], "COLUMN=LEVEL", _levels, "columns and their levels, as in arm=placebo,stage=I")
 INPUTS = FlagType(list[str], "COLUMN[=KIND]")
 CROP = FlagType(str, "[MM]", _crop, "a number of millimetres")
 
@@ -318,6 +325,12 @@ IMAGES = section(
     mask_labels=(VALUES, "The masks' labels that are tumour, by number or name."),
     crop=(CROP, "Crop to the tumour; with a number, to a square of that many millimetres about it."),
     image_size=(INTEGER, "The side in pixels; by default that of the images, up to 224."),
+)
+COX = section(
+    "Cox models (--method cox, fine-gray or penalised-cox)",
+    ties=(NAME, "The rule for tied event times: breslow, the default, or efron, as in R."),
+    reference_levels=(LEVELS, "The level of each column that its others are set against."),
+    firth=(SWITCH, "Firth's correction, for finite hazard ratios where a level has no event."),
 )
 FITTING = (
     *section(

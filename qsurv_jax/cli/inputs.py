@@ -13,7 +13,7 @@ from qsurv_jax.cli.flags import split_items
 from qsurv_jax.io.inputs.column import Declaration
 from qsurv_jax.io.inputs.declared import DECLARED_KINDS
 from qsurv_jax.io.tables.cells import find_columns
-from qsurv_jax.models.model import Model
+from qsurv_jax.models.predictor import Predictor
 
 
 def declarations(texts: Sequence[str]) -> dict[str, Declaration | None]:
@@ -56,7 +56,7 @@ def _value(text: str) -> Any:
 
 
 def attention_tables(
-    model: Model, frame: pd.DataFrame, as_read: pd.DataFrame, identifiers: Sequence[Hashable]
+    model: Predictor, frame: pd.DataFrame, as_read: pd.DataFrame, identifiers: Sequence[Hashable]
 ) -> Iterator[pd.DataFrame]:
     """The blocks of a table with a line for each instance of each bag. The request is checked at once.
 
@@ -65,7 +65,7 @@ def attention_tables(
         as_read: The whole table, with its cells as the user wrote them. `row` counts its rows from 1.
         identifiers: Its columns to copy.
     """
-    check_bags(model)
+    model = check_bags(model)
     leading = as_read[find_columns(as_read, identifiers)].convert_dtypes() if identifiers else as_read[[]]
     positions = as_read.index.get_indexer(frame.index)
 

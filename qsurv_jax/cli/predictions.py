@@ -11,10 +11,12 @@ from tqdm import tqdm
 from qsurv_jax._base.arrays import Floats
 from qsurv_jax._base.diagnostics import Diagnostic, collect
 from qsurv_jax._base.errors import DataWarning, InputError, check_choice
+from qsurv_jax.analysis.queries import members
 from qsurv_jax.core.piecewise import CURVES
 from qsurv_jax.io.tables.cells import find_column, find_columns, finite_numbers, parse_number, refuse
 from qsurv_jax.models.intervals import Question
-from qsurv_jax.models.model import Model
+from qsurv_jax.models.model import Model, Saved
+from qsurv_jax.models.predictor import Predictor
 from qsurv_jax.stats.half_samples import check_level
 
 VALUES_PER_BLOCK = 2**20
@@ -68,7 +70,7 @@ class PredictionRequest:
             )
 
     def tables(
-        self, model: Model, frame: pd.DataFrame, as_read: pd.DataFrame, progress: bool
+        self, model: Saved, frame: pd.DataFrame, as_read: pd.DataFrame, progress: bool
     ) -> Iterator[pd.DataFrame]:
         """The output's blocks. The whole table is checked first, so that a fault cannot cut them short.
 
@@ -89,11 +91,11 @@ class PredictionRequest:
                 yield pd.concat([identifiers.iloc[first_rows].reset_index(drop=True), predictions], axis=1)
                 bar.update(len(rows))
 
-    def _check(self, model: Model, frame: pd.DataFrame) -> None:
+    def _check(self, model: Saved, frame: pd.DataFrame) -> None:
         """Refuse what this model cannot predict, and rows that it cannot read."""
-        if self.interval and not model.has_intervals:
+        if self.interval and isinstance(model, Model) and not model.has_intervals:
             raise InputError("This model has no intervals. Fit it with `--intervals`.")
-        if self.band and len(model.members) < 2:
+        if self.band and len(members(model)) < 2:
             raise InputError("A band needs several members. Fit with `--ensemble 5`.")
         if self.cause is not None:
             if not model.causes:
@@ -104,7 +106,9 @@ class PredictionRequest:
         model.schema.encoder.transform(frame)
         if model.schema.inputs is not None:
             model.schema.inputs.keys(frame)
-        if model.max_time < max([0, *self.times, *self.rmst]) < np.inf:
+        if not isinstance(model, Model):
+            model.check_rows(frame, max([0, *self.times, *self.rmst]))
+        elif model.max_time < max([0, *self.times, *self.rmst]) < np.inf:
             finding = (
                 f"Follow-up ended at {model.max_time:g}. Past that, the hazard is held at its last value."
             )
@@ -122,7 +126,7 @@ class PredictionRequest:
         refuse(column, ~(times >= 0), "is missing or negative", "`--given` needs a time in every row.")
         return times
 
-    def _identifiers(self, model: Model, frame: pd.DataFrame) -> pd.DataFrame:
+    def _identifiers(self, model: Saved, frame: pd.DataFrame) -> pd.DataFrame:
         """The columns to copy to the output: with `path` the subject's, and then those of `id`."""
         subject = model.schema.columns.subject if self.path else None
         names = find_columns(frame, [] if subject is None else [subject]) + find_columns(frame, self.id)
@@ -140,15 +144,15 @@ class PredictionRequest:
         order = np.argsort(line, kind="stable")
         return np.split(order, np.searchsorted(line[order], first_lines))
 
-    def _table(self, model: Model, frame: pd.DataFrame, given: Floats | None) -> pd.DataFrame:
+    def _table(self, model: Saved, frame: pd.DataFrame, given: Floats | None) -> pd.DataFrame:
         """A column for each estimate, followed by those of its confidence limits and its members' range."""
         by_suffix = {"": self._estimates(model, frame, given)}
         if self.interval:
             by_suffix["_lower"], by_suffix["_upper"] = self._limits(model, frame, given)
         if self.band:
-            members = np.stack([self._estimates(member, frame, given) for member in model.members])
-            by_suffix["_member_min"] = members.min(axis=0)
-            by_suffix["_member_max"] = members.max(axis=0)
+            each = np.stack([self._estimates(member, frame, given) for member in members(model)])
+            by_suffix["_member_min"] = each.min(axis=0)
+            by_suffix["_member_max"] = each.max(axis=0)
         values = np.stack(list(by_suffix.values()), axis=-1)
         names = [name + suffix for name in self._column_names(model) for suffix in by_suffix]
         return pd.DataFrame(values.reshape(len(values), -1), columns=names)
@@ -160,7 +164,7 @@ class PredictionRequest:
         quantities += [("quantile", probabilities), ("rmst", self.rmst)]
         return [(quantity, points) for quantity, points in quantities if points]
 
-    def _column_names(self, model: Model) -> list[str]:
+    def _column_names(self, model: Saved) -> list[str]:
         """The names of the columns of `_estimates`."""
         names = []
         for curve in self.curve:
@@ -176,14 +180,14 @@ class PredictionRequest:
         names += [f"quantile_{_label(probability)}" for probability in self.quantiles]
         return names + [f"rmst_{_label(horizon)}" for horizon in self.rmst]
 
-    def _estimates(self, model: Model, frame: pd.DataFrame, given: Floats | None) -> Floats:
+    def _estimates(self, model: Predictor, frame: pd.DataFrame, given: Floats | None) -> Floats:
         """The model's predictions, (lines, columns)."""
         return _side_by_side(
             Question(quantity, given, self.cause, self.path).ask(model, frame, points)
             for quantity, points in self._quantities()
         )
 
-    def _limits(self, model: Model, frame: pd.DataFrame, given: Floats | None) -> tuple[Floats, Floats]:
+    def _limits(self, model: Saved, frame: pd.DataFrame, given: Floats | None) -> tuple[Floats, Floats]:
         """The lower and the upper confidence limits of `_estimates`."""
         limits = [
             model.interval(

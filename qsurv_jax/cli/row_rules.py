@@ -11,7 +11,7 @@ from qsurv_jax.io.encoding.codes import codes_of, with_bounds_taken, with_value_
 from qsurv_jax.io.encoding.outcomes import OutcomeColumns
 from qsurv_jax.io.encoding.selection import chosen_rows
 from qsurv_jax.io.tables.cells import find_columns, fold
-from qsurv_jax.models.model import Model
+from qsurv_jax.models.model import Saved
 from qsurv_jax.models.private import is_private
 
 
@@ -24,7 +24,7 @@ class RowRules:
     take_bounds: bool = False
     drop_missing_outcomes: bool = False
 
-    def select_rows(self, model: Model, frame: pd.DataFrame) -> pd.DataFrame:
+    def select_rows(self, model: Saved, frame: pd.DataFrame) -> pd.DataFrame:
         """The rows that were asked for, with their cells cleaned. A note counts those left out."""
         take_bounds = self.take_bounds or any(column.take_bounds for column in model.schema.encoder.offered)
         frame = self.clean_cells(model, frame)
@@ -34,7 +34,7 @@ class RowRules:
             note(text)
         return frame[chosen.mask]
 
-    def clean_cells(self, model: Model, frame: pd.DataFrame) -> pd.DataFrame:
+    def clean_cells(self, model: Saved, frame: pd.DataFrame) -> pd.DataFrame:
         """The table with `missing` and `take_bounds` applied to the columns that the model reads."""
         columns = self._outcome_columns(model)
         covariates = model.schema.encoder.columns
@@ -57,21 +57,21 @@ class RowRules:
             frame.isetitem(position, column)
         return frame
 
-    def override_filter(self, model: Model) -> Model:
+    def override_filter(self, model: Saved) -> Saved:
         """The model, without the filter of its fit if `where` gives another."""
         if self.where is None:
             return model
         columns = replace(model.schema.columns, where=())
         return replace(model, schema=replace(model.schema, columns=columns))
 
-    def _outcome_columns(self, model: Model) -> OutcomeColumns:
+    def _outcome_columns(self, model: Saved) -> OutcomeColumns:
         """The model's outcome columns, with these rules in place of those of its fit."""
         # `OutcomeColumns` parses the text of the conditions and the codes.
         unparsed: Keywords = {"where": self.where, "missing": self.missing}
         return replace(model.schema.columns, drop_missing_outcomes=self.drop_missing_outcomes, **unparsed)
 
 
-def note_training_rows(model: Model, frame: pd.DataFrame) -> None:
+def note_training_rows(model: Saved, frame: pd.DataFrame) -> None:
     """Say how many of the rows to be scored the model was fitted on, if any."""
     if is_private(model):
         note("This model is private, so it cannot tell whether it was fitted on any of these rows.")

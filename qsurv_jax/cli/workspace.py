@@ -15,6 +15,8 @@ from qsurv_jax.cli.flags import READING, Keywords, pop_flags
 if TYPE_CHECKING:
     from pandas import DataFrame
 
+    from qsurv_jax.models.model import Saved
+
 
 class Workspace:
     """The reader of a command's inputs. It checks the destinations at once, before any work is done.
@@ -57,7 +59,7 @@ class Workspace:
         say(f"Read {len(frame):,} rows and {frame.shape[1]:,} columns from {source}.")
         return self.locate_files(frame, path, paths)
 
-    def read_for(self, model: "qs.Model", path: Path) -> "DataFrame":
+    def read_for(self, model: "Saved", path: Path) -> "DataFrame":
         """The table in a file, with the paths of any images and other inputs that the model reads."""
         return self.read(path, model_input_columns(model))
 
@@ -70,7 +72,7 @@ class Workspace:
             frame[column] = frame[column].map(lambda cell: self._locate(cell, table), na_action="ignore")
         return frame
 
-    def load(self, path: Path) -> "qs.Model":
+    def load(self, path: Path) -> "Saved":
         """The saved model. This also readies JAX for predicting."""
         self._protect(path)
         use_compilation_cache()
@@ -139,7 +141,7 @@ def image_columns(flags: Keywords) -> list[Hashable]:
     return columns
 
 
-def model_input_columns(model: "qs.Model") -> tuple[Hashable, ...]:
+def model_input_columns(model: "Saved") -> tuple[Hashable, ...]:
     """The columns from which a model reads images, masks and other inputs."""
     return () if model.schema.inputs is None else model.schema.inputs.columns
 

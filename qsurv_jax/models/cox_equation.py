@@ -94,7 +94,7 @@ def _origin(column: Column) -> Floats:
 
 def _rows(column: Column, coefficients: Floats) -> Iterator[tuple[Hashable, str, float, float]]:
     """A column's rows of the table, given the coefficients of its inputs."""
-    at_origin = coefficients @ _origin(column)
+    at_origin = float(coefficients @ _origin(column))
     if column.kind == "categorical":
         for level, position in zip(column.levels, column.level_inputs, strict=False):
             yield column.name, level, np.nan, coefficients[position] - at_origin
@@ -134,6 +134,7 @@ def _formula(schema: Schema, effects: CoxEffects, baseline: BaselineHazard) -> s
     lines = [SCORE.format(stratum=", in the patient's stratum" if schema.strata else "")]
     between = "keeps its value between" if baseline.steps else "is linear between"
     lines.append(f"The baseline {between} the times at which it changes.")
+    lines.append("Where no fitted row lacked a column, its level 'missing' is that of their mean.")
     if schema.columns.causes:
         lines.append("Each cause has its own score and H.")
     if effects.frailty_variances is not None:

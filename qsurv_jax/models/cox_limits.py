@@ -20,6 +20,7 @@ from qsurv_jax.stats.curve_variance import Errors, Steps, curve_errors
 
 MAX_STEPS = 1000
 """For the variance of an incidence or a restricted mean, more steps than this are summed in runs."""
+JUST_BEFORE = 100 * TOLERANCE
 MAX_CURVES = 256
 MAX_VALUES = 2**21
 """The most curves, and the most derivatives, that are held at once."""
@@ -41,7 +42,7 @@ class _Paths(NamedTuple):
     curve: Indices
 
     def take(self, positions: Indices) -> "_Paths":
-        rows = CoxRows(*(each[positions] for each in self.rows))
+        rows = CoxRows._make(each[positions] for each in self.rows)
         return _Paths(rows, self.entry[positions], np.unique(self.curve[positions], return_inverse=True)[1])
 
 
@@ -65,10 +66,12 @@ def curve_limits(
         with diagnostics.collect(DataWarning):  # The estimate gave them.
             paths = _paths(model, read(frame), question, frame)
         distinct, position = np.unique(at / model.max_time, return_inverse=True)
-        curve = "cumulative_hazard" if question.curve == "survival" else question.curve
+        # These follow from a cumulative hazard, which keeps its digits where they are near 0 or 1.
+        is_of_hazard = question.curve == "survival" or (question.curve == "incidence" and not model.causes)
+        curve = "cumulative_hazard" if is_of_hazard else question.curve
         chosen = model.schema.kind.hazard_causes(cause_number(model, question.cause))
         by_cause = [[cause] for cause in chosen] if curve == "incidence" else [list(chosen)]
-        margins = np.empty((len(estimate), len(by_cause), len(at)))
+        margins, hazards = np.empty((2, len(estimate), len(by_cause), len(at)))
         with np.errstate(all="ignore"):  # Under separation the variances overflow.
             for curves, steps in _steps(baseline, inference, paths, distinct, curve != "cumulative_hazard"):
                 for index, causes in enumerate(by_cause):
@@ -76,35 +79,41 @@ def curve_limits(
                     errors = curve_errors(steps, np.asarray(inference.covariance), curve, causes, asked)
                     multiple = _multiple(errors, level, jointly.shape[-1] if simultaneous else 1)
                     margins[curves, index] = (multiple * np.sqrt(errors.variances))[position].T
+                    total = np.cumsum(steps.jumps[..., np.array(causes) - 1].sum(axis=2), axis=0)
+                    hazards[curves, index] = total[asked[position]].T
             margin = np.nan_to_num(margins.reshape(estimate.shape), nan=np.inf, posinf=np.inf)
-            return _about(estimate, margin, question.curve, at, model.max_time)
+            hazard = hazards.reshape(estimate.shape)
+            if curve == "incidence":
+                hazard = -np.log1p(-np.minimum(estimate, 1))
+                margin = margin / (1 - estimate)
+            elif curve == "rmst":  # As a fraction of its horizon, it is a mean of survival.
+                hazard = -np.log(np.minimum(estimate / at, 1))
+                margin = margin * model.max_time / estimate
+            return _about(estimate, hazard, margin, question.curve, at)
 
     at = as_times("times", times)
     if question.curve == "quantile":
         steps = np.unique(baseline.times)
         steps = steps[np.linspace(0, len(steps) - 1, min(len(steps), MAX_STEPS)).astype(int)]
         # With a time just before each step, a limit falls on a step and not between two.
-        grid = np.unique(np.concatenate([[0, 1], steps * (1 - 100 * TOLERANCE), steps]))
-        return quantile_limits(model, question, frame, at, limits, grid)
+        grid = np.unique(np.concatenate([[0, 1], steps * (1 - JUST_BEFORE), steps]))
+        lower, upper = quantile_limits(model, question, frame, at, limits, grid)
+        return _on_steps(lower, steps * model.max_time), _on_steps(upper, steps * model.max_time)
     return limits(question, frame, at, np.unique(at, return_index=True)[1])
+
+
+def _on_steps(times: Floats, steps: Floats) -> Floats:
+    """The times, with each that lies just before a step moved onto it."""
+    following = np.append(steps, np.inf)[np.searchsorted(steps, times)]
+    return np.where(times >= following * (1 - JUST_BEFORE), following, times)
 
 
 def _multiple(errors: Errors, level: float, times: int) -> Floats:
     return errors.joint_multiple(level, times) if times > 1 else scipy.special.ndtri((1 + level) / 2)
 
 
-def _about(estimate: Floats, margin: Floats, curve: str, at: Floats, max_time: float) -> Limits:
-    """The limits about an estimate. The margin is in scaled time, and for survival is that of -log(it)."""
-    if curve == "cumulative_hazard":
-        hazard = estimate
-    elif curve == "survival":
-        hazard = -np.log(estimate)
-    elif curve == "incidence":
-        hazard = -np.log1p(-np.minimum(estimate, 1))
-        margin = margin / (1 - estimate)
-    else:  # A restricted mean, as a fraction of its horizon, is a mean of survival.
-        hazard = -np.log(np.minimum(estimate / at, 1))
-        margin = margin * max_time / estimate
+def _about(estimate: Floats, hazard: Floats, margin: Floats, curve: str, at: Floats) -> Limits:
+    """The limits about an estimate, given it and its margin of error on the scale of a cumulative hazard."""
     factor = np.exp(margin / hazard)
     lower = hazard / factor
     upper = hazard * factor

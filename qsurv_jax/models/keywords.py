@@ -17,6 +17,7 @@ from qsurv_jax.core.method import Method
 from qsurv_jax.io.encoding.keywords import TableKeywords
 from qsurv_jax.io.inputs.keywords import InputKeywords, check_input_keywords
 from qsurv_jax.models.model import Model
+from qsurv_jax.models.reference import COX_KEYWORDS
 from qsurv_jax.networks.backbones import Backbone
 from qsurv_jax.training.arguments import check_training_keywords
 from qsurv_jax.training.plan import MAX_HALF_SAMPLES, MIN_HALF_SAMPLES
@@ -96,6 +97,10 @@ def checked(keywords: Mapping[str, object]) -> FitCall:
     """
     call: dict[str, object] = {"frame": None}
     for name, value in keywords.items():
+        if name in COX_KEYWORDS:
+            raise InputError(
+                f"`{name}` is for a Cox model.", "Fit one with `--method cox` or `method='cox'`."
+            )
         if name != IMPLIED:
             check_choice("keyword", name, KEYWORDS)
         follows_preset = name in SETTING_NAMES and isinstance(value, str) and value == "preset"

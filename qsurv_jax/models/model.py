@@ -446,6 +446,10 @@ class Model(Predictor):
         return replace(self.fitted, variables=variables, states=states)
 
 
+Saved = Model | Reference
+"""What `load` may return."""
+
+
 def load(
     path: str | os.PathLike[str],
     *,
@@ -455,7 +459,7 @@ def load(
     method: Method | None = None,
     network: nn.Module | LogHazard | None = None,
     strict: bool = True,
-) -> Model | Reference:
+) -> Saved:
     """Read a model that `save` wrote, of `fit` or of `fit_reference`, in this release or an earlier one.
 
     Args:

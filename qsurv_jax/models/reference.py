@@ -34,6 +34,7 @@ from qsurv_jax.models.reference_model import follow_up_allowed_for as follow_up_
 from qsurv_jax.models.schema import Schema
 from qsurv_jax.stats.cox import SLIGHT_RIDGE, EmpiricalBayes, Firth, Penalty, fit_cox
 from qsurv_jax.stats.kaplan_meier import LifeTable, warn_if_emptied
+from qsurv_jax.stats.partial_likelihood import Ties
 from qsurv_jax.stats.terms import Terms
 from qsurv_jax.training.unused import unused_keyword
 
@@ -145,7 +146,7 @@ def _fit_cox(
     """One of the Cox models of a cohort, whose `outcome` is on scaled time."""
     method = call["method"]
     penalised = method == "penalised-cox"
-    ties = "mean-efron" if penalised else call.get("ties") or "breslow"
+    ties: Ties = "mean-efron" if penalised else call.get("ties") or "breslow"
     firth = not penalised and bool(call.get("firth"))
     _check_options(method, ties, firth, cohort)
 
@@ -187,7 +188,10 @@ def _fit_cox(
     )
     names = [] if inputs is None else [inputs.column.column] * feature_count
     names += [] if column is None else column.feature_names
-    names += [each.name for each in encoder.columns for _ in range(each.width)]
+    for each in encoder.columns:  # A number's own ratio can be sound where that of its being missing is not.
+        names += (
+            [each.name] * each.width if each.kind == "categorical" else [each.name, *each.input_names[1:]]
+        )
     # With more columns than events, separation is certain and is no one column's doing.
     if penalty is SLIGHT_RIDGE and 0 < feature_count + len(encoder.columns) < np.count_nonzero(outcome.event):
         warn_of_separation(fit, names, cohort.columns.causes or ())

@@ -76,8 +76,8 @@ class Reference(Predictor):
         if schema.strata is not None:
             names = first_few(list(map(repr, schema.strata.columns)))
             lines.append(f"Each of the {len(schema.strata):,} strata of {names} has its own baseline hazard.")
-        if schema.clusters is not None:
-            variance = " and ".join(f"{each:.3g}" for each in np.ravel(self.frailty_variance))
+        if schema.clusters is not None and self.effects and self.effects.frailty_variances is not None:
+            variance = " and ".join(f"{each:.3g}" for each in self.effects.frailty_variances)
             name = schema.clusters.columns[0]
             lines.append(f"The clusters of {name!r} have a gamma frailty of variance {variance}.")
         return "\n".join(lines + schema.encoder.summary())
@@ -226,6 +226,11 @@ class Reference(Predictor):
             )
         return self._log_relative_risks(as_frame(frame))[causes[0] - 1]
 
+    def check_rows(self, frame: pd.DataFrame, latest: float) -> None:
+        """Refuse rows of an unseen stratum, and warn if their follow-up ended before the time `latest`."""
+        self._strata(frame)
+        self._warn_if_past_follow_up(latest, frame)
+
     def piecewise(self, frame: pd.DataFrame) -> Iterator[PiecewiseHazard]:
         risks = self._log_relative_risks(frame)
         is_marginal = np.zeros(len(frame), bool)
@@ -236,7 +241,7 @@ class Reference(Predictor):
             risks[:, ~is_marginal] += self.effects.log_frailties[:, clusters[~is_marginal]]
             # Nobody leaves by a cause that recurs, so its mean frailty stays at one.
             is_terminal = np.isin(np.arange(len(risks)) + 1, self.schema.kind.terminal_causes)
-            variances = self.effects.frailty_variances * is_terminal
+            variances = np.asarray(self.effects.frailty_variances) * is_terminal
         relative = np.exp(np.minimum(risks, MAX_LOG_RISK))
         return self.baseline.blocks(relative, self._strata(frame), is_marginal, variances)
 
@@ -342,7 +347,7 @@ class Reference(Predictor):
     # Saving.
 
     def save(self, path: str | os.PathLike[str], *, private: bool = False) -> None:
-        """Write the model as one directory, atomically, for `load`. It replaces only another reference.
+        """Write the model as one directory, atomically, for `load`. It replaces only a model.
 
         Args:
             private: Whether to leave out every patient's data; see `private`.

@@ -86,8 +86,8 @@ def _jumps(times: Floats, increments: Floats, grid: Floats) -> Floats:
     """One stratum's jumps at each time of the grid but the first; with several causes, two at each.
 
     An incidence depends on which cause's hazard came first. So each cause puts a fraction of its jump in the
-    earlier of the two: the chance that its hazard came before the other causes'. With two causes that keeps
-    the incidence right to the second order in the jumps.
+    earlier of the two, such that it leads the other causes by as much as it did. With two causes that keeps
+    the incidence right to the second order in the jumps, and with more it nearly does.
     """
     jumps = _by_cell(times, increments, grid)
     if increments.shape[1] == 1:
@@ -96,12 +96,12 @@ def _jumps(times: Floats, increments: Floats, grid: Floats) -> Floats:
     running = np.cumsum(np.insert(others, 0, 0, axis=0), axis=0)
     edges = steps_taken(times, grid)
     cell_end = np.append(edges, len(times))[np.searchsorted(edges, np.arange(len(times)), "right")]
-    later = running[cell_end] - running[1:] + others / 2
-    pairs = jumps * _by_cell(times, others, grid)
-    first = np.divide(
-        _by_cell(times, increments * later, grid), pairs, out=np.ones(pairs.shape), where=pairs > 0
-    )
-    first = first.clip(0, 1)
+    cell_start = edges[np.searchsorted(edges, np.arange(len(times)), "right") - 1]
+    later_less_earlier = (running[cell_end] - running[1:]) - (running[:-1] - running[cell_start])
+    pairs = jumps * jumps.sum(axis=1, keepdims=True)
+    lead = _by_cell(times, increments * later_less_earlier, grid) / np.where(pairs > 0, pairs, np.inf)
+    middle = (lead.max(axis=1, keepdims=True) + lead.min(axis=1, keepdims=True)) / 2
+    first = (0.5 + lead - middle).clip(0, 1)
     return np.stack([first * jumps, (1 - first) * jumps], axis=1).reshape(-1, jumps.shape[1])
 
 

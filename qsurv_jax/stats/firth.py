@@ -95,7 +95,8 @@ class _Problem:
         sign, log_determinant = np.linalg.slogdet(information)
         if not sign > 0:
             return Expansion(-np.inf, np.zeros(len(coefficients)), information)
-        penalty_gradient = evaluation.information_slope(self._z, np.linalg.inv(information)) / 2
+        covariance = np.asarray(np.linalg.inv(information), float)
+        penalty_gradient = evaluation.information_slope(self._z, covariance) / 2
         score = evaluation.residuals() @ self._z + penalty_gradient
         return Expansion(evaluation.value + log_determinant / 2, score, information)
 
@@ -121,7 +122,7 @@ class _Problem:
         """One contrast's row of a `Profile`."""
         top = self.expansion(estimate)
         direction = np.linalg.solve(top.information, contrast)
-        variance = contrast @ direction
+        variance = float(contrast @ direction)
         if variance < TOLERANCE**2:  # The contrast does not vary within any risk set.
             return np.zeros(2 * PROFILE_POINTS + 1), np.zeros(2 * PROFILE_POINTS + 1), np.nan
         free = scipy.linalg.null_space(contrast[None])

@@ -74,7 +74,7 @@ class PartialLikelihood:
         self.competing = competing
         self.risk_sets = RiskSets(outcome, failed, strata, competing)
         self.observed = outcome.weight * failed
-        self.events = np.bincount(self.risk_sets.case_sets, outcome.weight[failed])
+        self.events = np.asarray(np.bincount(self.risk_sets.case_sets, outcome.weight[failed]), float)
         self.denominators = _denominators(self.risk_sets, self.events, ties)
         self._log_weight = np.log(outcome.weight) + offset
 
@@ -366,20 +366,25 @@ def _segment_tree(first: Indices, stop: Indices, sets: int) -> _SegmentTree:
     depth = leaves.bit_length()
     low = leaves + first
     high = leaves + stop
+    rows = np.arange(len(first))
     rows_by_level = []
     nodes_by_level = []
     for _ in range(depth):
-        at_low = np.flatnonzero((low < high) & (low % 2 == 1))
-        at_high = np.flatnonzero((low < high) & (high % 2 == 1))
-        rows_by_level += [at_low, at_high]
+        uncovered = low < high
+        if not uncovered.all():  # A stratum's runs are short, and are soon covered.
+            rows, low, high = (each[uncovered] for each in (rows, low, high))
+        at_low = np.flatnonzero((low & 1).astype(bool))
+        at_high = np.flatnonzero((high & 1).astype(bool))
+        rows_by_level += [rows[at_low], rows[at_high]]
         nodes_by_level += [low[at_low], high[at_high] - 1]
-        low = (low + 1) // 2
-        high = high // 2
+        low = (low + 1) >> 1
+        high = high >> 1
     nodes = np.concatenate(nodes_by_level)
-    order = np.argsort(nodes, kind="stable")
+    pairs = (np.ones(len(nodes), bool), (nodes, np.concatenate(rows_by_level)))
+    by_node = scipy.sparse.csr_array(pairs, shape=(2 * leaves, len(first)))  # A counting sort.
     return _SegmentTree(
         ancestors=(leaves + np.arange(sets))[:, None] >> np.arange(depth),
-        rows=np.concatenate(rows_by_level)[order],
-        nodes=nodes[order],
-        node_starts=np.searchsorted(nodes[order], np.arange(2 * leaves + 1)),
+        rows=by_node.indices,
+        nodes=np.repeat(np.arange(2 * leaves), np.diff(by_node.indptr)),
+        node_starts=by_node.indptr,
     )

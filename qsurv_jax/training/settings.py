@@ -145,7 +145,7 @@ class Settings:
         None,
         Part.METHOD,
         "The loss and its hazard: `qsurv`, `coxcc`, `coxtime`, `deephit`, `nnet`, `mdn`, `desurv` or "
-        "`soden`.",
+        "`soden`. `cox`, `penalised-cox`, `fine-gray` and `kaplan-meier` fit no network.",
     )
     anchor: bool = setting(
         False,
