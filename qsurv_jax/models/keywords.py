@@ -12,7 +12,7 @@ import optax
 import pandas as pd
 from jaxtyping import PyTree
 
-from qsurv_jax._base.errors import check_choice, whole_number
+from qsurv_jax._base.errors import InputError, check_choice, whole_number
 from qsurv_jax.core.method import Method
 from qsurv_jax.io.encoding.keywords import TableKeywords
 from qsurv_jax.io.inputs.keywords import InputKeywords, check_input_keywords
