@@ -69,7 +69,8 @@ def cox_data(model: Any, times: Floats) -> Data:
     inference = effects.inference
 
     def of_stratum(stratum: int) -> Data:
-        own = baseline.of_stratum(stratum)
+        own = np.arange(len(baseline.times))[baseline.of_stratum(stratum)]
+        own = own[baseline.increments[own].any(axis=1)]
         cumulative = np.cumsum(np.insert(baseline.increments[own], 0, 0, axis=0), axis=0)
         data = {
             "taken": steps_taken(baseline.times[own], times / model.max_time).tolist(),

@@ -20,6 +20,9 @@ from qsurv_jax.models.cox_effects import CoxEffects, Inference
 from qsurv_jax.models.reference_curves import BaselineHazard
 from qsurv_jax.models.reference_saving import Contents
 
+PARTS = 5
+"""With one, the incidence of a patient at high risk may be off by 1e-3. The error falls with its square."""
+
 
 def private_contents(model: Contents, extra: Floats) -> Contents:
     """The private form of a reference, which agrees with it at the `round_times` and at any `extra` ones."""
@@ -39,7 +42,7 @@ def private_contents(model: Contents, extra: Floats) -> Contents:
 
     strata = [slice(*ends) for ends in pairwise(baseline.starts)]
     if baseline.steps:
-        increments = [_jumps(baseline.times[own], baseline.increments[own], grid) for own in strata]
+        increments = [_ordered_jumps(baseline.times[own], baseline.increments[own], grid) for own in strata]
     else:
         elapsed = fraction_elapsed(grid, np.append(0, baseline.times))
         increments = [np.diff(elapsed @ baseline.increments, axis=0)]
@@ -75,6 +78,15 @@ def _recentred(baseline: BaselineHazard, effects: CoxEffects) -> tuple[BaselineH
         )
     baseline = baseline._replace(increments=baseline.increments * relative)
     return baseline, replace(effects, centre=centre, inference=inference)
+
+
+def _ordered_jumps(times: Floats, increments: Floats, grid: Floats) -> Floats:
+    """The `_jumps`. With several causes, each cell's steps go in `PARTS` runs, which keep their order."""
+    if increments.shape[1] == 1:
+        return _jumps(times, increments, grid)
+    cells = np.arange(len(grid))
+    ranks = np.interp(np.arange(cells[-1] * PARTS + 1) / PARTS, cells, steps_taken(times, grid))
+    return _jumps(np.arange(1.0, len(times) + 1), increments, ranks.round())
 
 
 def _by_cell(times: Floats, values: Floats, grid: Floats) -> Floats:
