@@ -59,6 +59,7 @@ nav:
   - How-to:
       - clinical-data.md
       - extensions.md
+      - cox.md
       - sites.md
       - evaluating.md
       - intervals.md

@@ -337,7 +337,19 @@ class Reference(Predictor):
     def along_path(self, frame: pd.DataFrame, times: ArrayLike, curve: str = "survival") -> Floats:
         if curve != "incidence":
             self._refuse_if_fine_gray(curve)
-        return super().along_path(frame, times, curve)
+        values = super().along_path(frame, times, curve)
+        frame = as_frame(frame)
+        if self.schema.clusters is not None and self.schema.kind.terminal_causes:
+            subject = self.schema.columns.read_intervals(frame)[1][
+                known_clusters(self.schema, frame) == UNSEEN
+            ]
+            if len(np.unique(subject)) < len(subject):
+                Diagnostic(
+                    "marginal-path",
+                    "In a new cluster, each row of a path takes the mean frailty of survivors whose covariates "
+                    "had always been that row's. Where they changed, the curve is approximate.",
+                ).warn()
+        return values
 
     @wraps(Predictor.evaluate)
     def evaluate(self, *arguments: Any, **keywords: Any) -> pd.DataFrame:

@@ -98,6 +98,16 @@ def test_recurrent_events_have_the_mean_rate_in_a_new_cluster(method):
     assert_allclose(model.mean_count(pd.DataFrame({"x": [0, 1]}), [1])[:, 0], counts, rtol=0.02)
 
 
+def test_warns_that_a_new_cluster_s_path_is_approximate():
+    model = qs.fit_reference(
+        COHORT.assign(id=COHORT.index), features="x", entry="entry", subject="id", frailty="family"
+    )
+    path = pd.DataFrame({"id": 1, "entry": [0, 2], "x": [40, 60]})
+    model.along_path(path.assign(family=7), TIMES)
+    with pytest.warns(qs.DataWarning, match="approximate"):
+        model.along_path(path, TIMES)
+
+
 def test_clusters_that_are_alike_have_no_frailty():
     copies = pd.concat([COHORT.assign(copy=number) for number in range(3)], ignore_index=True)
     copies["time"] += np.random.default_rng(0).uniform(0, 0.01, len(copies))

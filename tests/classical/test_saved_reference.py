@@ -1,5 +1,7 @@
 """A saved reference is whole, and a private one holds no patient's data."""
 
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -70,6 +72,16 @@ def test_a_loaded_reference_answers_as_it_did(case, tmp_path):
         ]
         for table in ratios:
             pd.testing.assert_frame_equal(table, ratios[0])
+
+
+@pytest.mark.parametrize("case", ["cox", "firth", "frailty", "penalised"])
+def test_the_first_format_opens(case):
+    """Each is `fitted(case)` as that format's release saved it, and the last two are private."""
+    model = fitted(case) if case in ("cox", "firth") else fitted(case).private()
+    stored = qs.load(Path(__file__).parent / "reference" / "format-1" / case)
+    for found, expected in zip(answers(stored, FRAME[:9]), answers(model, FRAME[:9]), strict=True):
+        if not isinstance(expected, str):
+            assert_allclose(found, expected, rtol=1e-3, atol=1e-5)
 
 
 def numbers_in(tree):
