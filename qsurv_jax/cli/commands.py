@@ -269,6 +269,7 @@ def evaluate(
     *SCORING,
     PROGRESS,
     *without(FITTING, "method", "validation", "checkpoint"),
+    *without(COX, "reference_levels"),
     *READING,
     required=OUTCOME_FLAGS,
 )

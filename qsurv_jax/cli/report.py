@@ -9,6 +9,7 @@ import typer
 from qsurv_jax._base.errors import InputError, first_few
 from qsurv_jax.cli.console import say, show_text
 from qsurv_jax.cli.flags import (
+    COX,
     FILE,
     FITTING,
     FOLDER,
@@ -63,6 +64,7 @@ PAGE = (
     *PAGE,
     PROGRESS,
     *without(FITTING, "intervals"),
+    *COX,
     *READING,
 )
 def report(
@@ -80,7 +82,7 @@ def report(
     """Write an HTML report on a new or a saved model.
 
     \b
-    qsurv report FILE --time COLUMN --event COLUMN    cross-validates, and saves a model of all rows
+    qsurv report FILE --time COLUMN --event COLUMN    cross-validates; saves a model and its calculator
     qsurv report DIR FILE [--training FILE]           judges a saved model on the rows of FILE
     """
     from qsurv_jax.report.study import Options
@@ -100,6 +102,8 @@ def report(
         model_out=model_out,
         **pop_flags(flags, PAGE),
     )
+    if options.calculator is not None:
+        workspace.add_output(options.calculator)
     _check_files(options, [source, file, flags.get("training"), flags.get("validation")])
     if file is None:
         _report_on_new(workspace, source, flags | {"seed": seed}, options)
@@ -111,6 +115,7 @@ def report(
 
 
 def _report_on_new(workspace: Workspace, file: Path, flags: Keywords, options: "Options") -> None:
+    from qsurv_jax.calculator import refusal
     from qsurv_jax.evaluation.cross_validation import ValidationPlan
     from qsurv_jax.report.page import report_on_plan
 
@@ -130,6 +135,10 @@ def _report_on_new(workspace: Workspace, file: Path, flags: Keywords, options: "
     model = report_on_plan(plan, options, progress=progress)
     show_text(model.summary())
     say(f"Saved the model in {options.model_out}.")
+    if options.calculator is not None and options.calculator.exists() and not refusal(model):
+        say(f"Wrote its calculator, {options.calculator}.")
+    else:
+        say(f"No calculator was written. {refusal(model) or 'The page says why.'}")
 
 
 def _report_on_saved(

@@ -91,7 +91,7 @@ def compare(
         bootstrap: The number of resamples; 0 for no intervals.
         seed: For the folds, the fits and the resamples.
         progress: Whether to show progress bars, on standard error.
-        fit_keywords: Those of `fit`, for every method.
+        fit_keywords: Those of `fit`, for every method; and `ties` and `firth`, for plain Cox.
 
     Returns:
         A row for each `method`, `cause` if there are several, `horizon` and `metric`. The columns are the
@@ -111,6 +111,7 @@ def compare(
     """
     networks = _labelled_networks(methods)
     request = Request(horizons, protocol, bootstrap, seed, censoring, along_path)
+    of_cox = {name: fit_keywords.pop(name) for name in ("ties", "firth") if name in fit_keywords}
     check_fit_keywords(fit_keywords, "compare")
 
     if folds_by is not None:
@@ -133,7 +134,7 @@ def compare(
 
     # The whole table has had its warnings, and some fold has to hold each extreme value.
     with collect(CohortWarning, RangeWarning), follow_up_allowed_for():
-        models = _fit_all(cohort, networks, keywords, splits, progress=progress)
+        models = _fit_all(cohort, networks, keywords, splits, of_cox, progress=progress)
         tests = [split.test for split in splits]
         scores = score(models, tests, request, baseline="penalised-cox", progress=progress)
         table = scores.paired()
@@ -143,7 +144,7 @@ def compare(
                 _warn_of_no_baseline(centres)
                 splits = centre_folds(cohort, centres)
                 models = _fit_all(
-                    cohort, networks, in_subfolder(keywords, "centres"), splits, progress=progress
+                    cohort, networks, in_subfolder(keywords, "centres"), splits, of_cox, progress=progress
                 )
             with_covariates = {label: fits for label, fits in models.items() if label != "kaplan-meier"}
             by_centre = validate_by_centre(with_covariates, centres, list(scores.horizons.values()), request)
@@ -173,6 +174,7 @@ def _fit_all(
     networks: Mapping[str, str | Method],
     keywords: Mapping[str, Any],
     splits: Sequence[Split],
+    of_cox: Mapping[str, Any],
     *,
     progress: bool,
 ) -> dict[str, list[Predictor]]:
@@ -183,10 +185,12 @@ def _fit_all(
         for label, method in networks.items()
     }
     if cohort.inputs is None:
-        fitted = fit_on_folds(candidates | _references(table_keywords, splits), progress=progress)
+        fitted = fit_on_folds(
+            candidates | _references({**table_keywords, **of_cox}, splits), progress=progress
+        )
     else:  # The networks come first, since the references read the column as they do.
         fitted = fit_on_folds(candidates, progress=progress)
-        fitted |= _fit_references_with_inputs(cohort, fitted, splits, keywords)
+        fitted |= _fit_references_with_inputs(cohort, fitted, splits, keywords, of_cox)
     return {label: [fold.model for fold in each] for label, each in fitted.items()}
 
 
@@ -237,9 +241,14 @@ def _references(
 
 
 def _fit_references_with_inputs(
-    cohort: Cohort, networks: Mapping[str, list[Fold]], splits: Sequence[Split], keywords: Mapping[str, Any]
+    cohort: Cohort,
+    networks: Mapping[str, list[Fold]],
+    splits: Sequence[Split],
+    keywords: Mapping[str, Any],
+    of_cox: Mapping[str, Any],
 ) -> dict[str, list[Fold]]:
     """The references' folds, with what they can read of the input column."""
+    table_keywords = {**cohort.table_keywords(), **of_cox}
     inputs: list[InputFeatures] = []
     if networks:
         inputs = input_features([fold.model for fold in next(iter(networks.values()))])
@@ -249,8 +258,8 @@ def _fit_references_with_inputs(
         inputs = [] if features is None else [features] * len(splits)
     if inputs:
         with suppress(InputError):  # They may be too many for a Cox model of `bounds`.
-            return fit_on_folds(_references(cohort.table_keywords(), splits, inputs), progress=False)
-    return fit_on_folds(_references(cohort.table_keywords(), splits), progress=False)
+            return fit_on_folds(_references(table_keywords, splits, inputs), progress=False)
+    return fit_on_folds(_references(table_keywords, splits), progress=False)
 
 
 def _labelled_networks(methods: Iterable[str | Method]) -> dict[str, str | Method]:

@@ -27,11 +27,11 @@ from qsurv_jax.io.inputs.choice import for_cohort
 from qsurv_jax.io.tables.cells import find_columns
 from qsurv_jax.io.tables.cells import fold as folded
 from qsurv_jax.models.continuing import continued_call
-from qsurv_jax.models.fit import fit_many
+from qsurv_jax.models.fit import fit, fit_many
 from qsurv_jax.models.keywords import checked
-from qsurv_jax.models.model import Model
+from qsurv_jax.models.model import Model, Saved
 from qsurv_jax.models.predictor import Predictor
-from qsurv_jax.models.reference import fit_with_inputs
+from qsurv_jax.models.reference import COX_KEYWORDS, METHODS, fit_with_inputs
 from qsurv_jax.models.reference_inputs import InputFeatures
 from qsurv_jax.stats.folds import assign_folds
 
@@ -274,7 +274,7 @@ class ValidationPlan:
             keywords = without_covariate(keywords, folds_by)
         if test_share is not None and not 0 < test_share < 1:
             raise InputError(f"`test_share=` / `--test-share` must be between 0 and 1; got {test_share:g}.")
-        call = checked(keywords)
+        call = _checked_for_cox(keywords) if _is_cox(keywords) else checked(keywords)
         earlier = call.get("init")
         if isinstance(earlier, Model):
             call = continued_call(call, earlier)
@@ -312,14 +312,14 @@ class ValidationPlan:
         summary = f"Holding out {len(test):,} rows with {events:,} events as a test."
         return f"{summary} The model to keep is another, fitted on all rows." if self.refit else summary
 
-    def fit(self, *, progress: bool) -> tuple[Model, list[Fold]]:
+    def fit(self, *, progress: bool) -> tuple[Saved, list[Fold]]:
         """The final model, with intervals unless they were declined, and the folds to judge it by."""
         final: dict[str, Any] = {"intervals": True, **self.keywords}
         if not self.refit:
             # A rare way of being censored may occur in the test rows alone.
             final |= {"frame": self.splits[0].training, "censored_value": self.cohort.columns.censored_value}
         with collect(CohortWarning):  # Reading the whole table has given these.
-            [model] = fit_many([final], progress=progress)
+            [model] = [fit(**final)] if _is_cox(final) else fit_many([final], progress=progress)
         if not self.refit:
             model = self._with_notes(model)
             return model, [Fold(model, *self.splits[0])]
@@ -333,8 +333,12 @@ class ValidationPlan:
 
     def _fit_on(self, splits: Sequence[Split], folder: str, *, progress: bool) -> list[Fold]:
         keywords = {**self.keywords, **self.cohort.table_keywords(), "intervals": False}
+        # A fold may lack a reference level, on which no prediction depends.
+        levels = keywords.pop("reference_levels", None) or {}
+        keywords["categorical"] = list(dict.fromkeys([*keywords["categorical"], *levels]))
+        candidate = Candidate(keywords, splits, folder, reference=_is_cox(keywords))
         with collect(DataWarning):  # The final fit has given those that are true of the table.
-            return fit_on_folds({"model": Candidate(keywords, splits, folder)}, progress=progress)["model"]
+            return fit_on_folds({"model": candidate}, progress=progress)["model"]
 
     def _with_notes(self, model: Model) -> Model:
         """The model, with a summary that says how the table's rows were chosen before the split."""
@@ -345,6 +349,20 @@ class ValidationPlan:
             return model
         reading = f"Before test rows were held out: {' '.join(notes)} {model.schema.reading}"
         return replace(model, schema=replace(model.schema, reading=reading))
+
+
+def _is_cox(keywords: Mapping[str, Any]) -> bool:
+    """Whether the call of `fit` is for one of the models of `fit_reference`."""
+    return isinstance(keywords.get("method"), str) and keywords["method"] in METHODS
+
+
+def _checked_for_cox(keywords: Mapping[str, Any]) -> Mapping[str, Any]:
+    """The call of `fit` for a Cox model, which takes times as they were recorded unless told otherwise."""
+    if keywords["method"] == "kaplan-meier":
+        raise InputError("Kaplan-Meier's curve is a reference on every page, and no model to validate.")
+    own = {name: value for name, value in keywords.items() if name in COX_KEYWORDS}
+    call = checked({name: value for name, value in keywords.items() if name not in own})
+    return {**call, **own, "completed": call.get("completed") or 0}
 
 
 def _one_fold_suffices(cohort: Cohort) -> bool:

@@ -23,6 +23,7 @@ METHOD_LABELS = {
     "soden": "SODEN",
     "penalised-cox": "Penalised Cox",
     "cox": "Linear Cox",
+    "fine-gray": "Fine-Gray",
     "kaplan-meier": "Kaplan-Meier",
     "turnbull": "Turnbull",
     "mean-count": "Mean cumulative count",
@@ -68,6 +69,11 @@ def format_interval(lower: float, upper: float, digits: int = 3, *, signed: bool
     if not np.isfinite(lower):
         return ""
     return " to ".join(format_decimal(limit, digits, signed=signed) for limit in (lower, upper))
+
+
+def format_p_value(p_value: float) -> str:
+    """A p-value to three decimals, or `< 0.001`."""
+    return "< 0.001" if p_value < 0.001 else format_decimal(p_value)
 
 
 def format_count(count: float, noun: str) -> str:

@@ -8,7 +8,7 @@ from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import replace
 from importlib import metadata, resources
 from pathlib import Path
-from typing import Any, Unpack
+from typing import Any, Unpack, cast
 
 import jinja2
 import numpy as np
@@ -27,9 +27,12 @@ from qsurv_jax.io.encoding.cohort import as_frame
 from qsurv_jax.io.encoding.keywords import Labels, Where
 from qsurv_jax.models import saving
 from qsurv_jax.models.keywords import FitKeywords
-from qsurv_jax.models.model import Model
+from qsurv_jax.models.model import Model, Saved
 from qsurv_jax.models.predictor import Predictor, with_weighting, with_where
+from qsurv_jax.models.reference_model import Reference
+from qsurv_jax.models.reference_saving import write_reference
 from qsurv_jax.report import diagnostics
+from qsurv_jax.report.calculator import calculator, remove_earlier
 from qsurv_jax.report.formatting import TimeUnit, paragraph
 from qsurv_jax.report.rows import ScoredRows, as_forecasts, choose_rows, rows_of_folds
 from qsurv_jax.report.sections import (
@@ -96,8 +99,10 @@ def fit_report(
         folds_by: A column of centres, or of dates for calendar periods, to leave out in turn instead. The
             page then scores each, and pools them. The column is no covariate.
         test_share: Hold out this share of the subjects. The model is then fitted on the others alone.
-        model_out: A folder to save the model in. It and the page are replaced together.
-        keywords: Those of `fit`. Here `intervals` is true by default.
+        model_out: A folder to save the model in. Its calculator is then written beside the page, as
+            `report-calculator.html`. All are replaced together.
+        keywords: Those of `fit`. Here `intervals` is true by default. With `method="cox"` the page is
+            of a Cox model, and has its hazard ratios, its test of proportional hazards and its equation.
 
     Returns:
         The fitted model.
@@ -118,7 +123,7 @@ def fit_report(
     command = _python_call("qs.fit_report", "frame", path, given)
     options = Options(path, command, seed=keywords.get("seed", 0), **page_keywords)
     plan = ValidationPlan.of({**fit_keywords, "frame": frame}, folds, test_share, folds_by)
-    return report_on_plan(plan, options, progress=progress)
+    return cast(Model, report_on_plan(plan, options, progress=progress))
 
 
 def write_report(
@@ -197,7 +202,7 @@ def _scoring_keywords(censoring: CensoringName, *, along_path: bool) -> dict[str
     return keywords | ({"along_path": True} if along_path else {})
 
 
-def report_on_plan(plan: ValidationPlan, options: Options, *, progress: bool) -> Model:
+def report_on_plan(plan: ValidationPlan, options: Options, *, progress: bool) -> Saved:
     """Make the plan's fits, write their page, and return the final model."""
     frame = plan.cohort.frames[0]
     # A mistake in these is refused now, before it can waste the fits.
@@ -210,7 +215,7 @@ def report_on_plan(plan: ValidationPlan, options: Options, *, progress: bool) ->
     if plan.centres is not None:
         left_out = LeftOut(plan.centres, plan.fit_by_centre(folds, progress=progress))
     rows, folds = rows_of_folds(plan, folds, options.seed)
-    publish(model, rows, folds, options, left_out)
+    publish(model, rows, folds, options, left_out, model.method if isinstance(model, Reference) else None)
     return model
 
 
@@ -230,17 +235,19 @@ def publish(
     folds: Sequence[Fold],
     options: Options,
     left_out: LeftOut | None = None,
+    own_method: str | None = None,
 ) -> None:
     """Make the page on `model`, as judged by `folds`, and write it with any files that were asked for."""
     rows, folds = _without_row_labels(rows, folds)
     if not options.along_path:
         rows, folds = as_forecasts(rows, folds)
     with collect(DataWarning, MetricWarning) as collected:
-        study = Study(model, rows, folds, options, left_out)
+        study = Study(model, rows, folds, options, left_out, own_method)
         alerts = diagnostics.alerts(model, rows)
         verdicts = verdict.verdicts(study)
         caveats = diagnostics.caveats(study, collected)
         sections = [found for section in SECTIONS if (found := section(study)) is not None]
+        tool = calculator(study, alerts)
     page = _template().render(
         title=options.title or "Survival model report",
         source="" if options.source is None else Path(options.source).name or os.fspath(options.source),
@@ -259,19 +266,27 @@ def publish(
         sections=sections,
         footnotes=diagnostics.footnotes(study, collected, shown=alerts + caveats),
         max_footnotes=MAX_FOOTNOTES,
+        calculator=tool.note,
     )
     files = {options.page: page.encode("utf-8", errors="replace")}
     if options.files is not None:
         for section in sections:
             for name, data in section.files().items():
                 files[Path(options.files) / options.file_name(name)] = data
+    if options.calculator is not None and tool.page is not None:
+        files[options.calculator] = tool.page
     _write_together(files, model, options.model_out)
+    if options.calculator is not None and tool.page is None:
+        remove_earlier(options.calculator)
 
 
 def _write_together(files: Mapping[Path, bytes], model: Predictor, model_out: PathLike | None) -> None:
     """Replace the files and any saved model at once, so that a page never lies beside another fit."""
     if model_out is not None and isinstance(model, Model):
         saving.write_model(model_out, saving.Contents.of(model), together_with=files)
+        return
+    if model_out is not None and isinstance(model, Reference):
+        write_reference(model_out, model.contents(), files)
         return
     with atomic_paths(*files) as drafts:
         for draft, data in zip(drafts, files.values(), strict=True):

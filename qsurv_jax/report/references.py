@@ -47,8 +47,8 @@ class References:
         return len(self.models) > 1
 
 
-def fit_references(folds: Sequence[Fold]) -> References:
-    """Fit the Cox models, where they can be, and the curve with no covariates."""
+def fit_references(folds: Sequence[Fold], own_method: str | None = None) -> References:
+    """Fit the curve with no covariates, and where they can be, the Cox models other than `own_method`."""
     model = folds[0].model
     rows_at_hand = len(folds[0].training)
     estimator = model.schema.columns.kind.estimator_name(of_cause=bool(model.causes))
@@ -62,8 +62,10 @@ def fit_references(folds: Sequence[Fold]) -> References:
 
     def with_cox(inputs: Sequence[InputFeatures]) -> References:
         with collect(TrainingWarning) as diagnostics:
-            fits = {name: _fit_cox_on_folds(folds, name, inputs) for name in COX_METHODS}
-        rival = fits[COX_METHODS[0]][0]
+            fits = {
+                name: _fit_cox_on_folds(folds, name, inputs) for name in COX_METHODS if name != own_method
+            }
+        rival = next(iter(fits.values()))[0]
         unread = [name for name in model.schema.input_groups if name not in rival.schema.input_groups]
         if not (model.features or rival.schema.input_groups):
             return without_cox("the model has no tabular covariates.")

@@ -19,6 +19,7 @@ from qsurv_jax.io.inputs.array_files import is_path, missing_cells
 from qsurv_jax.io.tables import cells
 from qsurv_jax.models.model import Model
 from qsurv_jax.models.predictor import Predictor
+from qsurv_jax.models.reference_model import Reference
 
 Status = Literal["cross-validated", "held-out", "training", "unverified"]
 
@@ -222,7 +223,7 @@ def _equal_rows(
     schema = model.schema
     no_rows = np.zeros(len(frame), bool)
     hashes = schema.fingerprints_of(frame, outcome)
-    if isinstance(model, Model):
+    if isinstance(model, Model) or (isinstance(model, Reference) and len(schema.fingerprints)):
         equal = model.was_fitted_on(frame)
         distinct = len(schema.fingerprints)
     elif training is not None:

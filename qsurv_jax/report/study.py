@@ -166,6 +166,7 @@ class Study:
         model: The model that is described. It is also the one that is scored, unless it `is_refit`.
         pooled: The folds' models, with their curves for their held-out rows.
         horizons: The times to score at, the main one first.
+        own_method: That of the model, if it is a Cox model which was fitted for this page.
     """
 
     def __init__(
@@ -175,6 +176,7 @@ class Study:
         folds: Sequence[Fold],
         options: Options,
         left_out: LeftOut | None = None,
+        own_method: str | None = None,
     ) -> None:
         self.model = model
         self.rows = rows
@@ -193,7 +195,8 @@ class Study:
             self.horizons = round_horizons(self.pooled, self.unit.name)
         else:
             self.horizons = list(dict.fromkeys(as_times("horizons", options.horizons).tolist()))
-        self.references = fit_references(folds)
+        self.own_method = own_method
+        self.references = fit_references(folds, own_method)
         self._left_out = left_out
 
     @property
@@ -204,7 +207,7 @@ class Study:
     @property
     def model_name(self) -> str:
         if not isinstance(self.model, Model):
-            return "The model"
+            return METHOD_LABELS.get(self.own_method or "", "The model")
         if self.model.history.empty:
             return "The network"
         return METHOD_LABELS.get(self.model.settings.method) or short_text(type(self.model.method).__name__)
@@ -260,7 +263,9 @@ class Study:
         centres, folds = self._left_out
         models = [fold.model for fold in folds]
         references = (
-            self.references if models == [fold.model for fold in self.folds] else fit_references(folds)
+            self.references
+            if models == [fold.model for fold in self.folds]
+            else fit_references(folds, self.own_method)
         )
         methods: dict[str, Sequence[Predictor]] = {self.model_name: models}
         if references.has_cox:

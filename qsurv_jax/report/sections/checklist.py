@@ -8,6 +8,7 @@ References:
 
 from typing import NamedTuple
 
+from qsurv_jax.models.reference_model import Reference
 from qsurv_jax.report.blocks import Cell, Panel, Table
 from qsurv_jax.report.study import Study
 
@@ -171,4 +172,9 @@ def _answered_here(study: Study) -> dict[str, tuple[str, str]]:
         answered["20c"] = ("Participants: the fitted and the scored rows side by side.", "")
     if study.options.model_out is not None:
         answered["22"] = ("The model is saved with this page.", "Share it, and state the terms of its use.")
+    if isinstance(study.model, Reference) and study.model.method in ("cox", "fine-gray"):
+        answered["22"] = ("What the model learnt: the equation.", "State the terms of its use.")
+    if study.model.schema.recalibration:
+        answered["12f"] = ("Methods: the model was recalibrated.", "To which rows, and why.")
+        answered["24"] = ("The scores are of the updated model.", "How far the update moved it.")
     return answered

@@ -23,6 +23,7 @@ from qsurv_jax.io.tables.cells import find_column
 from qsurv_jax.models.model import Model
 from qsurv_jax.models.predictor import Predictor
 from qsurv_jax.models.reference import fit_reference
+from qsurv_jax.models.reference_model import Reference
 from qsurv_jax.report.blocks import Cell, Drawing, Panel, Section, Table
 from qsurv_jax.report.formatting import (
     format_decimal,
@@ -34,6 +35,7 @@ from qsurv_jax.report.formatting import (
 )
 from qsurv_jax.report.plots import predictions as plots
 from qsurv_jax.report.references import cox_keywords
+from qsurv_jax.report.sections.cox import equation_panels, proportionality_panels, ratio_panel
 from qsurv_jax.report.sections.participants import category_indicators
 from qsurv_jax.report.study import MAX_HORIZONS, Cause, Study
 
@@ -70,6 +72,9 @@ def section(study: Study) -> Section:
     cached = queries.with_cached_curves(model, frame) if study.is_refit else study.pooled.models[0]
     covariates = list(model_groups(model))
     plain = plain_covariates(model.schema.encoder)
+    title = "What the model learnt from all rows" if study.is_refit else "What the model learnt"
+    if isinstance(model, Reference) and model.effects is not None:
+        return _cox_section(study, model, cached, title)
     panels = []
     over_time = []
     if plain or len(covariates) > 1:
@@ -90,8 +95,25 @@ def section(study: Study) -> Section:
             (panels if has_blocks else over_time).append(_importance_panel(study, importances))
     over_time.append(_cluster_panel(study, cached))
     panels += _subject_panels(study, cached, covariates)
-    title = "What the model learnt from all rows" if study.is_refit else "What the model learnt"
     return Section("learnt", title, panels, {"Effects over time": over_time})
+
+
+def _cox_section(study: Study, model: Reference, cached: Predictor, title: str) -> Section:
+    """The section for a Cox model, which has its own tables, and no effects that change with time."""
+    panels = []
+    if model.features:
+        with collect("cox-separation", "collinear-columns") as doubts:
+            model.warn_of_copies()
+            if model.method == "cox" and not (model.effects and model.effects.firth):
+                _linear_cox_table(study)  # Only a fit can tell of separation.
+        with collect("collinear-columns"):
+            panels = [ratio_panel(study, model, doubts), *proportionality_panels(study, model)]
+    covariates = list(model_groups(model))
+    if len(covariates) > MAX_CONTRIBUTIONS and model.method != "fine-gray":
+        covariates = list(plots.by_mean_importance(_importance(study, study.causes[0])).columns)
+    panels += _subject_panels(study, cached, covariates)
+    equation = equation_panels(study, model)
+    return Section("learnt", title, panels, {"The equation": equation} if equation else {})
 
 
 def _importance(study: Study, cause: Cause) -> pd.DataFrame:
@@ -266,6 +288,8 @@ def _ratio_table_panel(
             caption += " Here linear Cox is adjusted for no block and no input."
         elif model.schema.input_groups:
             caption += " Here it is adjusted for the tabular covariates alone."
+        if model.schema.clusters is not None:
+            caption += " Linear Cox's compare rows of one cluster, and so lie further from 1."
     else:
         caption += " Cox's are not shown, as they need the rows of the fit."
     if not (isinstance(model, Model) and model.has_intervals):

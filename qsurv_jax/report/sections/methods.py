@@ -8,10 +8,11 @@ from qsurv_jax.analysis.groups import plain_covariates
 from qsurv_jax.evaluation.first_values import ALONG_PATH, FIRST_VALUES_HELD
 from qsurv_jax.io.inputs.input_set import InputSet
 from qsurv_jax.models.model import Model
+from qsurv_jax.models.reference_model import Reference
 from qsurv_jax.report.blocks import Cell, Drawing, Panel, Section, Table
 from qsurv_jax.report.formatting import format_count, in_words, paragraph, short_text
 from qsurv_jax.report.plots.checks import draw_quadrature, training_curve
-from qsurv_jax.report.sections import checklist
+from qsurv_jax.report.sections import checklist, cox
 from qsurv_jax.report.sections.centres import describe_pooling
 from qsurv_jax.report.sections.participants import describe_groups
 from qsurv_jax.report.study import Study
@@ -75,6 +76,8 @@ def _describe_model(study: Study) -> str:
     sentences = [f"{study.model_name} predicts the hazard over time from {in_words(read)}."]
     if isinstance(model, Model):
         sentences.append(_describe_training(model))
+    elif isinstance(model, Reference):
+        sentences.append(cox.describe(model))
     sentences.append(_describe_groups(study))
     if isinstance(model, Model) and model.is_anchored and model.schema.blocks:
         sentences.append(
@@ -90,6 +93,8 @@ def _describe_model(study: Study) -> str:
             )
         if any(inputs.incomplete or ()):
             sentences.append("A missing input is replaced by its mean in training, and flagged.")
+    if model.schema.recalibration:
+        sentences.append("It was then recalibrated to the rows of another site.")
     if any(covariate.missing for covariate in covariates):
         sentences.append(
             "A missing number is replaced by the mean and flagged, and a missing category is a level."
