@@ -65,6 +65,7 @@ nav:
       - intervals.md
       - interpreting.md
       - treatment-effects.md
+      - validation.md
       - report.md
       - images.md
       - volumes.md

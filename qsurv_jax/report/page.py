@@ -34,7 +34,7 @@ from qsurv_jax.models.reference_saving import write_reference
 from qsurv_jax.report import diagnostics
 from qsurv_jax.report.calculator import calculator, remove_earlier
 from qsurv_jax.report.formatting import TimeUnit, paragraph
-from qsurv_jax.report.rows import ScoredRows, as_forecasts, choose_rows, rows_of_folds
+from qsurv_jax.report.rows import LeftOut, ScoredRows, as_forecasts, choose_rows, rows_of_folds
 from qsurv_jax.report.sections import (
     agreement,
     attention,
@@ -46,7 +46,7 @@ from qsurv_jax.report.sections import (
     performance,
     verdict,
 )
-from qsurv_jax.report.study import LeftOut, Options, PathLike, Study
+from qsurv_jax.report.study import Options, PathLike, Study
 from qsurv_jax.report.subgroups import check_subgroups
 
 SECTIONS = (
@@ -215,7 +215,7 @@ def report_on_plan(plan: ValidationPlan, options: Options, *, progress: bool) ->
     if plan.centres is not None:
         left_out = LeftOut(plan.centres, plan.fit_by_centre(folds, progress=progress))
     rows, folds = rows_of_folds(plan, folds, options.seed)
-    publish(model, rows, folds, options, left_out, model.method if isinstance(model, Reference) else None)
+    publish(model, replace(rows, left_out=left_out), folds, options)
     return model
 
 
@@ -229,20 +229,13 @@ def report_on_rows(
     publish(model, rows, [Fold(model, rows.training, rows.frame)], options)
 
 
-def publish(
-    model: Predictor,
-    rows: ScoredRows,
-    folds: Sequence[Fold],
-    options: Options,
-    left_out: LeftOut | None = None,
-    own_method: str | None = None,
-) -> None:
+def publish(model: Predictor, rows: ScoredRows, folds: Sequence[Fold], options: Options) -> None:
     """Make the page on `model`, as judged by `folds`, and write it with any files that were asked for."""
     rows, folds = _without_row_labels(rows, folds)
     if not options.along_path:
         rows, folds = as_forecasts(rows, folds)
     with collect(DataWarning, MetricWarning) as collected:
-        study = Study(model, rows, folds, options, left_out, own_method)
+        study = Study(model, rows, folds, options)
         alerts = diagnostics.alerts(model, rows)
         verdicts = verdict.verdicts(study)
         caveats = diagnostics.caveats(study, collected)

@@ -12,6 +12,7 @@ from qsurv_jax._base.diagnostics import Diagnostic
 from qsurv_jax._base.errors import InputError
 from qsurv_jax.analysis import queries
 from qsurv_jax.core.outcome import Outcome, joined
+from qsurv_jax.evaluation.centres import Centres
 from qsurv_jax.evaluation.cross_validation import Fold, ValidationPlan
 from qsurv_jax.evaluation.first_values import with_first_values
 from qsurv_jax.io.encoding.checks import diagnose_rows, find_repeats, shared_copies, shared_subjects
@@ -34,6 +35,13 @@ NEGLIGIBLE_SHARE = 0.02
 """Setting aside this share of rows costs little, even if they only match training rows by chance."""
 
 
+class LeftOut(NamedTuple):
+    """The centres or periods that were left out in turn, and the fits that did so."""
+
+    centres: Centres
+    folds: Sequence[Fold]
+
+
 @dataclass(frozen=True)
 class ScoredRows:
     """The rows that a report scores.
@@ -44,6 +52,8 @@ class ScoredRows:
         training: The rows at hand that the fit used, for the Cox models; there may be none.
         diagnostic: Any sign that the table's rows are not one a subject.
         paths: The start/stop rows as they were given, if `frame` holds each subject's first values instead.
+        is_new_fit: Whether the model was fitted for this page.
+        left_out: Any validation by centre, with all its rows.
     """
 
     frame: pd.DataFrame
@@ -52,6 +62,8 @@ class ScoredRows:
     training: pd.DataFrame
     diagnostic: Diagnostic | None
     paths: pd.DataFrame | None = None
+    is_new_fit: bool = False
+    left_out: LeftOut | None = None
 
     @property
     def as_given(self) -> pd.DataFrame:
@@ -149,7 +161,7 @@ def rows_of_folds(plan: ValidationPlan, folds: Sequence[Fold], seed: int) -> tup
             status = "training"
             notes.insert(0, f"{seen.sum():,} of them match rows of the model that the fit started from.")
     frame = pd.concat([fold.test for fold in folds])
-    return ScoredRows(frame, status, notes, training, plan.cohort.row_diagnostic), folds
+    return ScoredRows(frame, status, notes, training, plan.cohort.row_diagnostic, is_new_fit=True), folds
 
 
 class _Overlap(NamedTuple):

@@ -28,6 +28,7 @@ from qsurv_jax.io.encoding.keywords import Labels, as_list
 from qsurv_jax.models.model import Model
 from qsurv_jax.models.predictor import Predictor
 from qsurv_jax.models.reference import follow_up_allowed_for
+from qsurv_jax.models.reference_model import Reference
 from qsurv_jax.report.formatting import METHOD_LABELS, TimeUnit, short_text
 from qsurv_jax.report.references import fit_references
 from qsurv_jax.report.rows import ScoredRows
@@ -133,13 +134,6 @@ class Cause(NamedTuple):
         return "" if self.label is None else f"-cause-{self.position + 1}"
 
 
-class LeftOut(NamedTuple):
-    """The centres or periods that were left out in turn, and the fits that did so."""
-
-    centres: Centres
-    folds: Sequence[Fold]
-
-
 class ByCentre(NamedTuple):
     """The `table` of `validate_by_centre`, for the page's model and then any comparator."""
 
@@ -169,15 +163,7 @@ class Study:
         own_method: That of the model, if it is a Cox model which was fitted for this page.
     """
 
-    def __init__(
-        self,
-        model: Predictor,
-        rows: ScoredRows,
-        folds: Sequence[Fold],
-        options: Options,
-        left_out: LeftOut | None = None,
-        own_method: str | None = None,
-    ) -> None:
+    def __init__(self, model: Predictor, rows: ScoredRows, folds: Sequence[Fold], options: Options) -> None:
         self.model = model
         self.rows = rows
         self.folds = folds
@@ -195,9 +181,8 @@ class Study:
             self.horizons = round_horizons(self.pooled, self.unit.name)
         else:
             self.horizons = list(dict.fromkeys(as_times("horizons", options.horizons).tolist()))
-        self.own_method = own_method
-        self.references = fit_references(folds, own_method)
-        self._left_out = left_out
+        self.own_method = model.method if rows.is_new_fit and isinstance(model, Reference) else None
+        self.references = fit_references(folds, self.own_method)
 
     @property
     def horizon(self) -> float:
@@ -258,9 +243,9 @@ class Study:
     @cached_property
     def by_centre(self) -> ByCentre | None:
         """The scores of each centre that was left out, from all of its rows; None if none was."""
-        if self._left_out is None:
+        if self.rows.left_out is None:
             return None
-        centres, folds = self._left_out
+        centres, folds = self.rows.left_out
         models = [fold.model for fold in folds]
         references = (
             self.references
