@@ -346,8 +346,8 @@ class Reference(Predictor):
             if len(np.unique(subject)) < len(subject):
                 Diagnostic(
                     "marginal-path",
-                    "In a new cluster, each row of a path takes the mean frailty of survivors whose covariates "
-                    "had always been that row's. Where they changed, the curve is approximate.",
+                    "In a new cluster, each row of a path takes the mean frailty of survivors whose "
+                    "covariates had always been that row's. If they changed, the curve is approximate.",
                 ).warn()
         return values
 
