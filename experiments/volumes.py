@@ -8,7 +8,7 @@ import sys
 import tempfile
 import time
 from argparse import ArgumentParser
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -66,8 +66,9 @@ def phantom(
     axes = [(np.arange(count) - (count - 1) / 2) * step for count, step in zip(shape, spacing, strict=True)]
     grid = np.meshgrid(*axes, indexing="ij", sparse=True)
 
-    def ellipsoid(centre: Sequence[float], semi_axes: Sequence[float]) -> NDArray[np.bool_]:
-        return sum(((x - c) / r) ** 2 for x, c, r in zip(grid, centre, semi_axes, strict=True)) <= 1
+    def ellipsoid(centre: Iterable[float], semi_axes: Iterable[float]) -> NDArray[np.bool_]:
+        squares = (((x - c) / r) ** 2 for x, c, r in zip(grid, centre, semi_axes, strict=True))
+        return np.less_equal(sum(squares), 1)
 
     values = np.full(shape, look.air, np.float32)
     values[ellipsoid((0, 0, 0), radii)] = look.wall

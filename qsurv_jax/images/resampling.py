@@ -1,13 +1,15 @@
 """Boxes in the patient, and volumes resampled onto them so that everything keeps its size in millilitres."""
 
+from collections.abc import Sequence
 from typing import NamedTuple, Self
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from qsurv_jax._base.arrays import Floats, Mask
 from qsurv_jax.images.scans import Pixels, Volume
 
+Lengths = Sequence[float] | Floats
+"""Millimetres along slices, rows and columns."""
 TOLERANCE = 1e-3
 """In voxels."""
 
@@ -37,11 +39,11 @@ class Box(NamedTuple):
         size = voxel_size(volume)
         return cls(centre, volume.affine[:3, :3] / size, (last - first + 1) * size)
 
-    def shape(self, spacing: ArrayLike) -> tuple[int, ...]:
+    def shape(self, spacing: Lengths) -> tuple[int, ...]:
         """The fewest voxels of this spacing that cover the box."""
         return tuple(np.maximum(np.ceil(self.sides / spacing - TOLERANCE), 1).astype(int).tolist())
 
-    def affine(self, spacing: ArrayLike) -> Floats:
+    def affine(self, spacing: Lengths) -> Floats:
         """The map from the indices of those voxels to patient coordinates."""
         affine = np.eye(4)
         affine[:3, :3] = self.axes * spacing
@@ -56,7 +58,7 @@ def voxel_size(volume: Volume) -> Floats:
     return size
 
 
-def resampled(volume: Volume, box: Box, spacing: ArrayLike, *, outside: float = np.nan) -> Pixels:
+def resampled(volume: Volume, box: Box, spacing: Lengths, *, outside: float = np.nan) -> Pixels:
     """The volume's mean over each voxel of the box.
 
     A mean over the whole voxel does not alias, and keeps the integral of the values, so that a lesion smaller
@@ -95,7 +97,7 @@ def _overlaps(start: float, step: float, count: int, length: int) -> Pixels:
     return (overlap.clip(0) / step).astype(np.float32)
 
 
-def _oblique(volume: Volume, box: Box, spacing: ArrayLike, outside: float) -> Pixels:
+def _oblique(volume: Volume, box: Box, spacing: Lengths, outside: float) -> Pixels:
     from scipy.ndimage import affine_transform
 
     field = Box.around(volume)

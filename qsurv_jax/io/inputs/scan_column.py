@@ -174,7 +174,8 @@ class ScanColumn(InputColumn):
             return self.read(key)
         # Neither a flip nor a shift within the padding changes the value of any voxel, or loses one.
         random = np.random.default_rng(seed)
-        voxels = np.flip(self.preparation.voxels(key), np.flatnonzero(random.random(3) < 0.5).tolist())
+        flipped = tuple(axis for axis in range(3) if random.random() < 0.5)
+        voxels = np.flip(self.preparation.voxels(key), flipped)
         room = np.subtract(self.shapes.shape, voxels.shape)[:3]
         return self._on_grid(voxels, random.integers(room + 1))
 

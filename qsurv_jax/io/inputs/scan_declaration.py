@@ -103,7 +103,9 @@ class Scan(Declaration):
     def from_json(cls, data: Mapping[str, Any]) -> Self:
         """The declaration that `to_json` stored."""
         values = {name: from_plain(value) for name, value in data.items()}
-        return cls(**values | {"network": values["network"] and ResNet3D(*values["network"])})
+        if values["network"] is not None:
+            values["network"] = ResNet3D(*values["network"])
+        return cls(**values)
 
 
 def _as_tuples(value: object) -> object:

@@ -266,12 +266,12 @@ def _histogram(channel: Pixels) -> Floats:
     lower, share = np.divmod(LEVELS * channel.ravel(), 1)
     index = lower.astype(np.intp)
     counts = np.bincount(index, 1 - share, LEVELS + 2) + np.bincount(index + 1, share, LEVELS + 2)
-    return counts[2 : LEVELS + 1]
+    return counts[2 : LEVELS + 1].astype(float)
 
 
 def _within(voxels: Pixels, shape: Sequence[int]) -> tuple[Pixels, bool]:
     """The part of the voxels that fits the shape and holds the most, and whether the rest holds anything."""
-    occupied = (voxels > 1 / LEVELS).any(axis=-1)
+    occupied = voxels.max(axis=-1) > 1 / LEVELS
     kept = []
     for axis, length in enumerate(shape):
         profile = occupied.sum(axis=tuple({0, 1, 2} - {axis}))
