@@ -22,6 +22,7 @@ from qsurv_jax.io.encoding.cohort import as_follow_up
 from qsurv_jax.io.tables.cells import fold
 from qsurv_jax.models.model import Model
 from qsurv_jax.models.predictor import Predictor, cause_number
+from qsurv_jax.models.reference_model import Reference
 from qsurv_jax.report.formatting import TimeUnit, format_number, short_text, with_cause
 from qsurv_jax.report.plots import style
 
@@ -115,7 +116,7 @@ def _confidence_limits(
     model: Predictor, frame: pd.DataFrame, times: Floats, curve: str, cause: Hashable, given: float | None
 ) -> tuple[Floats, Floats] | None:
     """The lower and upper limits of `_predicted_curves`, or None if the model has none for them."""
-    if not (isinstance(model, Model) and model.has_intervals):
+    if not (isinstance(model, Model | Reference) and model.has_intervals):
         return None
     if curve == "hazard":  # A Breslow hazard is drawn smoothed, and its intervals are not of that.
         return (
