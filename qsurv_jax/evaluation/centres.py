@@ -104,8 +104,8 @@ class Centres:
         notes = []
         if unscored:
             notes.append(
-                f"Too small to score, and in every fit's training rows: {len(unscored):,} {noun}(s) of "
-                f"{column!r}, namely {first_few(unscored, most=20)}."
+                f"Too small to score, and in every fit's training rows: {len(unscored):,} {noun}(s), "
+                f"namely {first_few(unscored, most=20)}."
             )
         if (centre == MISSING).any():
             notes.append(
@@ -131,10 +131,10 @@ class Centres:
 
     def describe(self) -> str:
         """A sentence on what is left out."""
-        centres = f"{len(self.scored):,} {self.noun}s of {self.column!r}"
+        centres = f"{len(self.scored):,} {self.noun}s in column {self.column!r}"
         if self.fits < len(self.scored):
             return f"The {centres} are dealt into {self.fits} groups, and each group is left out in turn."
-        return f"Each of {centres} is left out in turn."
+        return f"Each of the {centres} is left out in turn."
 
     def _check_training(self, cohort: Cohort) -> None:
         """Refuse a split whose training rows lack a kind of event, or have only one cluster for a frailty."""

@@ -72,8 +72,8 @@ def format_interval(lower: float, upper: float, digits: int = 3, *, signed: bool
 
 
 def format_p_value(p_value: float) -> str:
-    """A p-value to three decimals, or `< 0.001`."""
-    return "< 0.001" if p_value < 0.001 else format_decimal(p_value)
+    """A p-value to three decimals, or `<0.001`."""
+    return "<0.001" if p_value < 0.001 else format_decimal(p_value)
 
 
 def format_count(count: float, noun: str) -> str:

@@ -34,8 +34,8 @@ def test_one_command_gives_the_page_the_cox_model_and_its_calculator(tmp_path, r
     assert not stopped.value.code and "r-calculator.html" in capsys.readouterr().err
 
     page = read_page(tmp_path / "r.html")
-    assert "does not rank subjects equally well everywhere: between centres, concordance runs" in page.text
-    assert "It is not well calibrated everywhere" in page.text and "in centre D to" in page.text
+    assert "does not rank subjects equally well everywhere: between centres, concordance is" in page.text
+    assert "It is not well calibrated everywhere" in page.text and "in centre D but" in page.text
     assert "<b>$Ely$" in page.text and "Efron's rule" in page.text and "than chance" not in page.text
     keywords = {"features": ["a", "b", "arm"], "ties": "efron", "reference_levels": {"arm": "usual"}}
     others = qs.fit_reference(frame.query("centre != 'B'"), **keywords)
@@ -71,7 +71,7 @@ def test_the_verdict_heeds_subgroups_and_leaves_centres_that_are_alike_alone(fit
     frame["sex"] = np.where(frame.index % 2, "f", "m")
     frame.loc[frame["sex"] == "m", ["a", "b"]] = np.random.default_rng(1).normal(size=(300, 2))
     _, page = fit_report(frame, folds_by="centre", subgroup="sex", bootstrap=30)
-    assert "everywhere: between the groups of sex, the calibration slope runs from" in page.text
+    assert "everywhere: between the groups of sex, the calibration slope is" in page.text
     assert "between centres, " not in page.text and "In a new centre the likely ranges are" in page.text
 
 

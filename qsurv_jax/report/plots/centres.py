@@ -90,7 +90,7 @@ def draw_forest(rows: pd.DataFrame, metric: str, label: str, noun: str, *, ax: A
 
     named = centres if is_labelled else centres.iloc[:0]
     ticks = [*y[: len(named)], y_pooled, y_new]
-    names = [*(short_text(name, 18) for name in named["centre"]), "Pooled", f"New {noun}"]
+    names = [*(short_text(name, 22) for name in named["centre"]), "Pooled", f"New {noun}"]
     ax.set_yticks(ticks, names, fontsize="small", **style.PLAIN_TEXT)
     ax.tick_params(axis="y", length=0)
     ax.set_ylim(y_new - 0.7 * step, 0.7 * step)

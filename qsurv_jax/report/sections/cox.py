@@ -1,6 +1,7 @@
 """A Cox model's own tables: its hazard ratios, its test of proportional hazards, and its equation."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -54,14 +55,13 @@ def ratio_panel(study: Study, model: Reference, doubts: Sequence[Diagnostic]) ->
         header = [Cell(with_cause("Covariate", cause.label)), Cell("Ratio", "95% interval")]
         rows = []
         for row in data.head(MAX_ROWS).itertuples():
-            change = "one more" if row.value == "one more" and pd.isna(row.reference) else None
-            contrast = change or f"{short_text(row.value)} against {short_text(row.reference)}"
+            against = "" if row.reference == "any value" else f" against {short_text(row.reference)}"
             digits = 3 if abs(row.standard_error) < 0.02 else 2
             ratio = Cell(
                 format_decimal(row.hazard_ratio, digits), format_interval(row.lower, row.upper, digits)
             )
             p_value = [Cell(format_p_value(row.p))] if "p" in data else []
-            rows.append([Cell(short_text(row.column), contrast), ratio, *p_value])
+            rows.append([Cell(short_text(row.column), short_text(row.value) + against), ratio, *p_value])
         header += [Cell("p")] * ("p" in data)
         tables.append(Table(f"hazard-ratios{cause.suffix}", header, rows, data))
     caption = paragraph(
@@ -114,7 +114,12 @@ def equation_panels(study: Study, model: Reference) -> list[Panel]:
         equation = model.equation(sorted(study.horizons))
     except InputError:
         return []
-    coefficients = _plain_table("coefficients", equation.coefficients)
+    terms = equation.coefficients
+    levels = [
+        f"{short_text(name)}: {short_text(level)}" for name, level in terms[["column", "level"]].to_numpy()
+    ]
+    shown = terms.assign(column=levels).drop(columns="level")
+    coefficients = replace(_plain_table("coefficients", shown), data=terms)
     baseline = _plain_table("baseline-hazard", equation.baseline)
     caption = "The saved model's `equation()` has the baseline at every time."
     return [
@@ -131,7 +136,7 @@ def _plain_table(name: str, data: pd.DataFrame) -> Table:
     def cell(value: object) -> Cell:
         if isinstance(value, float):
             return Cell("" if np.isnan(value) else f"{value:.6g}")
-        return Cell(short_text(value))
+        return Cell(short_text(value, 82))
 
     header = [Cell(str(column).replace("_", " ").capitalize()) for column in data]
     rows = [list(map(cell, row)) for row in data.head(MAX_ROWS).itertuples(index=False)]

@@ -173,10 +173,10 @@ class Disagreement(NamedTuple):
 
     def __str__(self) -> str:
         low, high = (
-            f"{format_decimal(group.estimate, 2)} in {short_text(group.label, 24)}"
+            f"{format_decimal(group.estimate, 2)} in {short_text(group.label)}"
             for group in self.extremes.itertuples()
         )
-        return f"between {self.between}, {SCORE_NAMES[self.metric]} runs from {low} to {high}"
+        return f"between {self.between}, {SCORE_NAMES[self.metric]} is {low} but {high}"
 
 
 def disagreements(
