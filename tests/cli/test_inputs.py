@@ -52,7 +52,7 @@ def test_the_page_speaks_by_block(folder):
     }
     assert "clearly add to all the others: slide." in page.text
     assert "Attention is near uniform" in page.text and "Do not take the regions" in page.text
-    assert "g1" not in " ".join(page.table("baseline").iloc[:, 0]) and "patient" not in page.text
+    assert "g1" not in " ".join(page.table("baseline").iloc[:, 0]) and ".h5" not in page.text
     top = page.table("attention-1")
     assert_allclose(top[["x", "y"]] % 256, 0)
     assert_allclose(top["weight"] * top["instances"], 1, rtol=0.5)
