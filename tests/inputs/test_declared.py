@@ -10,6 +10,7 @@ import pytest
 from scipy.stats import spearmanr
 
 import qsurv_jax as qs
+from experiments.bags import measure
 
 TIMES = [0.3, 1.0]
 INPUTS = {"slide": qs.Bag(), "rna": qs.Vector()}
@@ -242,3 +243,8 @@ def test_a_reader_is_told_whether_it_is_training():
     calls.clear()
     np.testing.assert_array_equal(model.survival(frame, TIMES), model.survival(frame, TIMES))
     assert calls and not any(train for train, _ in calls)
+
+
+def test_attention_finds_the_few_instances_that_carry_the_risk():
+    found = measure(0, rows=1000, width=16, largest=60)
+    assert found["found"] > 0.9 and found["attention"] > found["truth"] - 0.02
