@@ -67,6 +67,7 @@ nav:
       - treatment-effects.md
       - validation.md
       - report.md
+      - calculator.md
       - images.md
       - volumes.md
       - multimodal.md

@@ -26,6 +26,7 @@ PAGE_OF_MODULE = {
     "models.predictor": "Models",
     "analysis": "Analysis",
     "report": "Analysis",
+    "calculator": "Analysis",
     "core": "Functional",
     "core.outcome": "Data",
 }

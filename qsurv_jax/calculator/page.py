@@ -18,10 +18,9 @@ from qsurv_jax._base.diagnostics import Diagnostic
 from qsurv_jax._base.errors import InputError
 from qsurv_jax._base.files import atomic_path
 from qsurv_jax.calculator import export, form, statements
-from qsurv_jax.calculator.support import refusal
+from qsurv_jax.calculator.support import Served, refusal
 from qsurv_jax.calculator.times import Times
 from qsurv_jax.models.model import Model
-from qsurv_jax.models.predictor import Predictor
 from qsurv_jax.models.private_fitted import private_model
 from qsurv_jax.report.formatting import TimeUnit
 
@@ -29,7 +28,7 @@ MAX_BYTES = 2_000_000
 
 
 def write_calculator(
-    model: Predictor,
+    model: Served,
     path: str | os.PathLike[str],
     *,
     title: str | None = None,
@@ -84,7 +83,7 @@ def write_calculator(
         draft.write_bytes(page.encode("utf-8"))
 
 
-def calculator_html(model: Predictor, **author: Any) -> str:
+def calculator_html(model: Served, **author: Any) -> str:
     """The page that `write_calculator` writes, given its keywords."""
     if reason := refusal(model):
         raise InputError(reason, code="no-calculator")
@@ -94,7 +93,7 @@ def calculator_html(model: Predictor, **author: Any) -> str:
     times = Times.of(
         model, author.get("times"), TimeUnit.of(model.schema.columns, given=author.get("time_unit"))
     )
-    has_any = getattr(model, "method", None) != "fine-gray"
+    has_any = model.method != "fine-gray"
     outcomes = form.outcomes(model, author.get("outcome"), has_any=has_any)
 
     # From here on, only the validation figures come from the model that knows its patients.
@@ -126,13 +125,13 @@ def calculator_html(model: Predictor, **author: Any) -> str:
     return page
 
 
-def _exported(model: Any, times: Times) -> tuple[Any, export.Data, str]:
+def _exported(model: Served, times: Times) -> tuple[Served, export.Data, str]:
     """The private model, its numbers, and the name of the script that predicts from them."""
     if isinstance(model, Model):
-        shared = private_model(model, times.shown)
-        return shared, export.anchored_data(shared, times.grid), "anchored.js"
-    shared = model.private(times.shown)
-    return shared, export.cox_data(shared, times.grid), "cox.js"
+        anchored = private_model(model, times.shown)
+        return anchored, export.anchored_data(anchored, times.grid), "anchored.js"
+    cox = model.private(times.shown)
+    return cox, export.cox_data(cox, times.grid), "cox.js"
 
 
 def _render(model_script: str, **values: object) -> str:

@@ -1,7 +1,7 @@
 """What the page says of its cohort, its validation, its model and its times."""
 
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -9,11 +9,11 @@ import pandas as pd
 from qsurv_jax._base.diagnostics import Diagnostic
 from qsurv_jax._base.errors import InputError
 from qsurv_jax.calculator.export import Data
+from qsurv_jax.calculator.support import Served
 from qsurv_jax.calculator.times import Times
 from qsurv_jax.io.encoding.cohort import as_frame
 from qsurv_jax.models.model import Model
-from qsurv_jax.models.predictor import Predictor
-from qsurv_jax.models.private import RARE, event_count, is_private
+from qsurv_jax.models.private import RARE, event_count
 from qsurv_jax.report.formatting import format_count, format_decimal, format_interval, paragraph
 
 METHODS = {
@@ -37,7 +37,7 @@ class Validation(NamedTuple):
     figures: dict[str, str]
 
 
-def fitted_on(model: Predictor, times: Times) -> str:
+def fitted_on(model: Served, times: Times) -> str:
     """The size of the cohort, and how long it was followed."""
     rows = format_count(len(model.outcome), "record")
     events = format_count(event_count(model.outcome), "event")
@@ -46,7 +46,7 @@ def fitted_on(model: Predictor, times: Times) -> str:
     return f"The model was {verb} {rows} with {events}. {few}"
 
 
-def method(model: Any, *, has_limits: bool) -> str:
+def method(model: Served, *, has_limits: bool) -> str:
     """The kind of model, and what its risks and limits mean."""
     schema = model.schema
     columns = schema.columns
@@ -77,7 +77,7 @@ def grid(times: Times) -> str:
     )
 
 
-def validation(given: object, model: Predictor, times: Times, outcomes: list[Data]) -> Validation:
+def validation(given: object, model: Served, times: Times, outcomes: list[Data]) -> Validation:
     """The author's text or figures; or for a table of held-out rows, its scores at the main time."""
     if given is None:
         return Validation("The author has given no validation figures.", {})
@@ -109,12 +109,11 @@ def validation(given: object, model: Predictor, times: Times, outcomes: list[Dat
     return Validation(paragraph(text, _overlap(model, rows)), figures)
 
 
-def _overlap(model: Any, rows: pd.DataFrame) -> str:
+def _overlap(model: Served, rows: pd.DataFrame) -> str:
     """A sentence on whether the scored rows were fitted, if the model can tell. It warns if many were."""
-    if is_private(model) or not len(model.schema.fingerprints):
+    if not len(model.schema.fingerprints):
         return ""
-    schema = model.schema
-    share = np.isin(schema.fingerprints_of(rows, schema.columns.read(rows)), schema.fingerprints).mean()
+    share = model.was_fitted_on(rows).mean()
     if not share:
         return "The model was fitted on none of them."
     if share < 0.05:  # With few covariates, strangers may be alike.

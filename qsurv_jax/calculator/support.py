@@ -5,7 +5,9 @@ from qsurv_jax.models import private
 from qsurv_jax.models.model import Model
 from qsurv_jax.models.predictor import NEGLIGIBLE_GAP, Predictor
 from qsurv_jax.models.private_fitted import why_not_private
-from qsurv_jax.models.reference import Reference
+from qsurv_jax.models.reference_model import Reference
+
+Served = Model | Reference
 
 COX_METHODS = ("cox", "penalised-cox", "fine-gray")
 NETWORK_SETTINGS = {

@@ -112,7 +112,8 @@ def withheld(what: str) -> InputError:
     """The error for something that a private model cannot do. `what` begins the sentence."""
     return InputError(
         f"{what} needs the fitted rows, and a model saved with `private=True` has no record of them.",
-        "Use the model as it was before it was saved so. A private model predicts, and scores new rows.",
+        "Use the model as it was before it was saved so. A private model predicts at the times that you give, and "
+        "scores new rows.",
         code="private-model",
     )
 
@@ -207,9 +208,9 @@ def is_two_valued(column: Column) -> bool:
 
 
 def _private_column(column: Column) -> Column:
-    missing, *counts = _private_counts([column.missing, *column.counts])
+    missing, counts = _private_counts(column)
     leak = f"Column {column.name!r} seemed to give the outcome away." if column.leak else ""
-    column = replace(column, missing=missing, counts=tuple(counts), leak=leak)
+    column = replace(column, missing=missing, counts=counts, leak=leak)
     if column.power is not None:
         column = _with_round_median(column, column.power)
     if column.range is not None and not is_two_valued(column):
@@ -217,11 +218,16 @@ def _private_column(column: Column) -> Column:
     return column
 
 
-def _private_counts(counts: list[int]) -> list[int]:
-    """The counts; or if one is rare, all of them in tens, since the others and the total would give it."""
-    if not any(0 < count < RARE for count in counts):
-        return counts
-    return [count and RARE * max(round(count / RARE), 1) for count in counts]
+def _private_counts(column: Column) -> tuple[int, tuple[int, ...]]:
+    """The counts of missing values and of categories, of which a rare one becomes zero.
+
+    The others are then given in tens, since with the total they would reveal it. Any missing values stay
+    above zero, because their indicator depends on that.
+    """
+    if not any(0 < count < RARE for count in (column.missing, *column.counts)):
+        return column.missing, column.counts
+    missing, *counts = (RARE * round(count / RARE) * (count >= RARE) for count in (column.missing, *column.counts))
+    return column.missing and max(missing, RARE), tuple(counts) if any(counts) else (RARE,) * len(counts)
 
 
 def _round_range(fitted: Range) -> Range:
