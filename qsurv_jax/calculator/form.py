@@ -37,7 +37,7 @@ def fields(
             raise InputError(f"`levels` makes two options of {name!r} look alike.")
         return shown
 
-    made = []
+    made: list[Data] = []
     for column in schema.encoder.columns:
         unit = str(unit_of.get(cells.label(column.name), ""))
         field = {"column": str(column.name), "label": label(column.name), "unit": unit, "codes": []}

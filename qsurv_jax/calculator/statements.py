@@ -103,7 +103,7 @@ def validation(given: object, model: Served, times: Times, outcomes: list[Data])
                 limits = format_interval(row[f"{name}_lower"], row[f"{name}_upper"], 2)
                 heading = f"{label}, {outcome['phrase']}" if model.causes else label
                 figures[heading] = paragraph(format_decimal(row[name], 2), limits and f"({limits})")
-    events = format_count(np.count_nonzero(model.schema.columns.read(rows).event), "event")
+    events = format_count(event_count(model.schema.columns.read(rows)), "event")
     records = format_count(len(rows), "record")
     text = f"Scored at {times.label(time)} on {records} with {events}, with 95% intervals."
     return Validation(paragraph(text, _overlap(model, rows)), figures)

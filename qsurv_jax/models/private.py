@@ -95,8 +95,9 @@ class WithheldOutcome:
         times = round_times(outcome.time.max())
         first_entry = round_down(outcome.entry.min(), times[1])
         # A row of a frequency table stands for several patients.
-        followed = (outcome.time >= times[:, None]) @ np.maximum(outcome.weight, 1)
-        last_supported = times[max(np.count_nonzero(followed >= RARE) - 1, 1)]
+        leaving = np.bincount(times.searchsorted(outcome.time, "right") - 1, np.maximum(outcome.weight, 1))
+        followed = np.cumsum(leaving[::-1])[::-1]
+        last_supported = times[np.flatnonzero(followed >= RARE).max(initial=1)]
         return cls(len(outcome), int(np.count_nonzero(outcome.event)), first_entry, float(last_supported))
 
     def __len__(self) -> int:
@@ -112,8 +113,8 @@ def withheld(what: str) -> InputError:
     """The error for something that a private model cannot do. `what` begins the sentence."""
     return InputError(
         f"{what} needs the fitted rows, and a model saved with `private=True` has no record of them.",
-        "Use the model as it was before it was saved so. A private model predicts at the times that you give, and "
-        "scores new rows.",
+        "Use the model as it was before it was saved so. A private model scores new rows, and predicts at the "
+        "times that you give.",
         code="private-model",
     )
 
@@ -226,7 +227,9 @@ def _private_counts(column: Column) -> tuple[int, tuple[int, ...]]:
     """
     if not any(0 < count < RARE for count in (column.missing, *column.counts)):
         return column.missing, column.counts
-    missing, *counts = (RARE * round(count / RARE) * (count >= RARE) for count in (column.missing, *column.counts))
+    missing, *counts = (
+        RARE * round(count / RARE) * (count >= RARE) for count in (column.missing, *column.counts)
+    )
     return column.missing and max(missing, RARE), tuple(counts) if any(counts) else (RARE,) * len(counts)
 
 

@@ -111,7 +111,7 @@ def _simulated_inputs(schema: Schema) -> NDArray[np.float32]:
     def indicators(count: int) -> Floats:
         return np.eye(count)[random.integers(count, size=SIMULATED_PATIENTS)]
 
-    parts = [np.zeros((SIMULATED_PATIENTS, 0))]
+    parts: list[np.ndarray] = [np.zeros((SIMULATED_PATIENTS, 0))]
     for column in schema.encoder.columns:
         if column.kind == "categorical":
             parts.append(indicators(column.width))
@@ -236,11 +236,11 @@ class _Rescaling:
     def _tail(self, state: State, knots: Floats) -> State:
         """The `Tail` on other knots. If it has no weight, it is emptied."""
         old = state["knots"]
-        entrants = np.bincount(
+        by_piece = np.bincount(
             np.searchsorted(knots[1:-1], old[:-1], "right"), state["tail_entrants"], len(knots) - 1
         )
         # Rounded, they cannot be one patient's weight.
-        entrants = np.diff(np.round(np.cumsum(entrants), self._digits - 2), prepend=0)
+        entrants = np.diff(np.round(np.cumsum(by_piece), self._digits - 2), prepend=0)
         nearest = np.searchsorted(old[1:-1], (knots[:-1] + knots[1:]) / 2)
         frontier = np.round(state["tail_log_frontier"][:, nearest], self._digits - 1)
         is_used = state["tail_weight"].any()

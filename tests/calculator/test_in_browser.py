@@ -62,7 +62,9 @@ def test_a_private_model_that_was_recalibrated(opened, levelled, tmp_path):
     assert_equals_python(tab, recalibrated)
     for name in NETWORK_SETTINGS["activation"]:
         values = tab.evaluate(f"[-30, -1.5, 0, 0.3, 30].map(ACTIVATIONS.{name})")
-        assert values == pytest.approx(ACTIVATIONS[name](np.array([-30, -1.5, 0, 0.3, 30])).tolist(), abs=1e-5)
+        assert values == pytest.approx(
+            ACTIVATIONS[name](np.array([-30, -1.5, 0, 0.3, 30])).tolist(), abs=1e-5
+        )
 
 
 @pytest.mark.parametrize(

@@ -35,7 +35,9 @@ function anchorSeries(anchor, x) {
   return anchor.slopes.map((slopes, cause) => {
     const linear = dot(slopes, x) + anchor.level[cause];
     const risk = clip(linear + sum(nonlinear.map((term) => term[cause])), -MAX_LOG_RISK, MAX_LOG_RISK);
-    return anchor.strength[cause].map((value, term) => risk * value + dot(centred, anchor.changes[cause][term]));
+    return anchor.strength[cause].map(
+      (value, term) => risk * value + dot(centred, anchor.changes[cause][term]),
+    );
   });
 }
 
@@ -106,7 +108,10 @@ function memberHazard(model, fit, member, anchor, x, stratum) {
       (value, term) => value + fit.weight[cause][term] * (network[term] - centre[term] - value),
     );
     const baseline = fit.logBaseline[stratum];
-    return piecesThrough(fit.widths, (node, piece) => baseline[node][cause][piece] + dot(series, fit.basis[node][piece]));
+    return piecesThrough(
+      fit.widths,
+      (node, piece) => baseline[node][cause][piece] + dot(series, fit.basis[node][piece]),
+    );
   });
   if (fit.tail) levelOff(byCause, fit.tail, fit.widths);
   return byCause;
@@ -168,7 +173,8 @@ function fitCurves(model, fit, inputs, stratum) {
 
 /** stats/half_samples.py: the limits of one estimate, given those of the half-samples. */
 function halfSampleLimits(estimate, halves, multiple) {
-  if (estimate === 0 || estimate === Infinity) return [Math.min(estimate, ...halves), Math.max(estimate, ...halves)];
+  if (estimate === 0 || estimate === Infinity)
+    return [Math.min(estimate, ...halves), Math.max(estimate, ...halves)];
   const distances = halves.map((half) => clip(Math.log(half / estimate), -MAX_DISTANCE, MAX_DISTANCE));
   const margin = multiple * Math.sqrt(dot(distances, distances) / halves.length);
   return [estimate * Math.exp(-margin), estimate * Math.exp(margin)];
@@ -180,7 +186,9 @@ function predict(model, inputs, stratum, withLimits) {
   return fitCurves(model, model.fit, inputs, stratum).map((curve, outcome) =>
     curve.map((estimate, time) => {
       const others = halves.map((half) => half[outcome][time]);
-      return [estimate, ...(halves.length ? halfSampleLimits(estimate, others, model.multiple) : [])].map(toRisk);
+      return [estimate, ...(halves.length ? halfSampleLimits(estimate, others, model.multiple) : [])].map(
+        toRisk,
+      );
     }),
   );
 }

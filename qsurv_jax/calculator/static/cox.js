@@ -52,7 +52,8 @@ function curveVariances(model, baseline, curve, row, relative) {
         const early = curve[step].early[cause];
         const jump = baseline.cumulative[step][cause] - baseline.cumulative[step - 1][cause];
         const means = baseline.means[step - 1][cause];
-        for (const power of [0, 1, 2]) sums[power] += early ** power * risk ** 2 * baseline.variances[step - 1][cause];
+        for (const power of [0, 1, 2])
+          sums[power] += early ** power * risk ** 2 * baseline.variances[step - 1][cause];
         for (let column = 0; column < row.length; column++) {
           const slope = risk * (jump * row[column] - means[column]);
           slopes[column] += slope;
@@ -75,19 +76,24 @@ function predict(model, inputs, stratum, withLimits) {
   const relative = model.coefficients.map((each) => Math.exp(Math.min(dot(each, row), MAX_LOG_RISK)));
   const hazards = cumulativeHazards(model, baseline, relative);
   const causes = range(relative.length);
-  if (model.subdistribution) return causes.map((cause) => baseline.taken.map((step) => [toRisk(hazards[step][cause])]));
+  if (model.subdistribution)
+    return causes.map((cause) => baseline.taken.map((step) => [toRisk(hazards[step][cause])]));
 
   return [...(causes.length > 1 ? causes : []), undefined].map((cause) => {
     const curve = stepCurve(hazards, cause);
-    const variances = withLimits && model.covariance ? curveVariances(model, baseline, curve, row, relative) : null;
+    const variances =
+      withLimits && model.covariance ? curveVariances(model, baseline, curve, row, relative) : null;
     return baseline.taken.map((step, time) => {
       const { value } = curve[step];
       const estimate = cause === undefined ? value : fromRisk(value);
       if (!variances) return [toRisk(estimate)];
       const error = Math.sqrt(Math.max(variances[time], 0)) / (cause === undefined ? 1 : 1 - value);
       // At either end of its scale, an estimate stands for its own limits.
-      const factor = estimate > 0 && Math.exp(-estimate) > 0 ? Math.exp((model.multiple * error) / estimate) : 1;
-      return (Number.isNaN(factor) ? [estimate, 0, Infinity] : [estimate, estimate / factor, estimate * factor]).map(toRisk);
+      const factor =
+        estimate > 0 && Math.exp(-estimate) > 0 ? Math.exp((model.multiple * error) / estimate) : 1;
+      return (
+        Number.isNaN(factor) ? [estimate, 0, Infinity] : [estimate, estimate / factor, estimate * factor]
+      ).map(toRisk);
     });
   });
 }

@@ -40,11 +40,22 @@ function riskChart(curves, { times, ticks, axis }, chosen, width, description) {
   const lines = Math.max(Math.ceil(highest / step), 1);
   const x = (time) => left + ((right - left) * time) / times.at(-1);
   const y = (risk) => bottom - ((bottom - top) * risk) / (lines * step);
-  const points = (curve, part) => curve.map((risk, at) => `${x(times[at]).toFixed(1)},${y(risk[part]).toFixed(1)}`);
+  const points = (curve, part) =>
+    curve.map((risk, at) => `${x(times[at]).toFixed(1)},${y(risk[part]).toFixed(1)}`);
 
   const grid = range(lines + 1).flatMap((line) => [
-    element("line", { class: line ? "rule" : "axis", x1: left, x2: right, y1: y(line * step), y2: y(line * step) }),
-    element("text", { class: "risk", x: left - 7, y: y(line * step) + 4 }, `${+(100 * line * step).toFixed(1)}%`),
+    element("line", {
+      class: line ? "rule" : "axis",
+      x1: left,
+      x2: right,
+      y1: y(line * step),
+      y2: y(line * step),
+    }),
+    element(
+      "text",
+      { class: "risk", x: left - 7, y: y(line * step) + 4 },
+      `${+(100 * line * step).toFixed(1)}%`,
+    ),
   ]);
   const labels = ticks.map(([time, label]) => element("text", { x: x(time), y: bottom + 17 }, label));
   const at = x(times[chosen]);

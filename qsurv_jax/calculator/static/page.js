@@ -17,8 +17,16 @@ let isStarted = page.fields.length === 0;
 function read(field, input) {
   const typed = input.value.trim();
   if (typed === "" && field.isStratum) return { value: null, isNeeded: true };
-  if (typed === "" || field.codes.some((code) => code === typed || +code === +typed) || /^unknown$/i.test(typed)) {
-    return { value: null, text: "unknown", flag: typed && !/^unknown$/i.test(typed) ? "Read as unknown." : "" };
+  if (
+    typed === "" ||
+    field.codes.some((code) => code === typed || +code === +typed) ||
+    /^unknown$/i.test(typed)
+  ) {
+    return {
+      value: null,
+      text: "unknown",
+      flag: typed && !/^unknown$/i.test(typed) ? "Read as unknown." : "",
+    };
   }
   if (field.options) return { value: Number(typed), text: input.selectedOptions[0].textContent };
   if (/,\d{3}(\D|$)/.test(typed)) return { error: "Write the number without a comma, as in 1200 or 1.2." };
@@ -31,7 +39,8 @@ function read(field, input) {
   if (!field.range) return { value, text };
   const [low, high, floor, ceiling] = field.range;
   if (value < 0 && low >= 0) return { error: `It cannot be negative. The cohort had ${field.span}.` };
-  if (value < floor || value > ceiling) return { error: `Far outside the cohort's ${field.span}. Check the value and unit.` };
+  if (value < floor || value > ceiling)
+    return { error: `Far outside the cohort's ${field.span}. Check the value and unit.` };
   const isOutside = value < low || value > high;
   return { value, text, isOutside, flag: isOutside ? `Outside the cohort's ${field.span}.` : "" };
 }
@@ -60,7 +69,8 @@ function calculate(values, withLimits = true) {
 
 /** Why there is no result yet, or "". */
 function obstacle(scenarios) {
-  const labels = (test) => page.fields.filter((_, at) => scenarios.some((each) => test(each[at]))).map((f) => f.label);
+  const labels = (test) =>
+    page.fields.filter((_, at) => scenarios.some((each) => test(each[at]))).map((f) => f.label);
   const refused = labels((entry) => entry.error);
   const needed = labels((entry) => entry.isNeeded);
   if (!isStarted) return "Enter a patient's values to see their risk.";
@@ -93,7 +103,9 @@ function cautions(scenarios, time) {
 
 const limitsText = ([, lower, upper]) => `${percent(lower).replace("%", "")} to ${percent(upper)}`;
 const exactly = ([risk, lower, upper]) =>
-  lower === undefined ? { "data-risk": risk } : { "data-risk": risk, "data-lower": lower, "data-upper": upper };
+  lower === undefined
+    ? { "data-risk": risk }
+    : { "data-risk": risk, "data-lower": lower, "data-upper": upper };
 
 /** One scenario's risk, as a number and as a hundred figures. */
 function card(result, scenario, outcome, { index, label }) {
@@ -123,14 +135,22 @@ function card(result, scenario, outcome, { index, label }) {
 function riskTable(results, times, { timesDown }) {
   const series = page.outcomes.flatMap(({ label }, outcome) =>
     results.map((result, scenario) => {
-      const names = [page.outcomes.length > 1 || results.length === 1 ? label : "", results.length > 1 ? SCENARIOS[scenario] : ""];
+      const names = [
+        page.outcomes.length > 1 || results.length === 1 ? label : "",
+        results.length > 1 ? SCENARIOS[scenario] : "",
+      ];
       return { label: names.filter(Boolean).join(" \u00b7 "), curve: result[outcome], outcome, scenario };
     }),
   );
   const cell = ({ curve, outcome, scenario }, { index }) =>
     element(
       "td",
-      { ...exactly(curve[index]), "data-time": page.times[index], "data-outcome": outcome, "data-scenario": scenario },
+      {
+        ...exactly(curve[index]),
+        "data-time": page.times[index],
+        "data-outcome": outcome,
+        "data-scenario": scenario,
+      },
       percent(curve[index][0]),
       curve[index].length > 1 ? element("small", {}, ` (${limitsText(curve[index])})`) : "",
     );
@@ -154,11 +174,16 @@ function drivers(entries, risk, outcome, index) {
   const changes = page.fields.map((field, position) => {
     if (field.isStratum || values[position] === field.typical.value) return { change: 0 };
     const changed = values.map((value, at) => (at === position ? field.typical.value : value));
-    return { field, text: entries[position].text, change: risk - calculate(changed, false)[outcome][index][0] };
+    return {
+      field,
+      text: entries[position].text,
+      change: risk - calculate(changed, false)[outcome][index][0],
+    };
   });
   const shown = changes.filter(({ change }) => Math.abs(change) >= MIN_DRIVER);
   shown.sort((first, second) => Math.abs(second.change) - Math.abs(first.change));
-  if (!shown.length) return [element("li", { class: "none" }, "No value moves this risk from that of a typical patient.")];
+  if (!shown.length)
+    return [element("li", { class: "none" }, "No value moves this risk from that of a typical patient.")];
   const longest = Math.max(Math.abs(shown[0].change), risk / 4);
   return shown.slice(0, MAX_DRIVERS).map(({ field, text, change }) => {
     const bar = element("span", { class: change > 0 ? "raises" : "lowers" });
@@ -167,7 +192,12 @@ function drivers(entries, risk, outcome, index) {
     return element(
       "li",
       { "data-change": change },
-      element("span", {}, element("bdi", {}, `${field.label}: ${text}`), element("small", {}, ` against ${field.typical.text}`)),
+      element(
+        "span",
+        {},
+        element("bdi", {}, `${field.label}: ${text}`),
+        element("small", {}, ` against ${field.typical.text}`),
+      ),
       element("span", { class: "bar", "aria-hidden": true }, bar),
       element("b", {}, points, element("span", { class: "unseen" }, " percentage points")),
     );
@@ -178,7 +208,8 @@ function drivers(entries, risk, outcome, index) {
 function printedValues(scenarios) {
   return page.fields.map(({ label }, position) => {
     const [first, second] = scenarios.map((entries) => entries[position].text ?? "no valid value");
-    const change = second !== undefined && second !== first ? element("span", {}, ` (second scenario: ${second})`) : "";
+    const change =
+      second !== undefined && second !== first ? element("span", {}, ` (second scenario: ${second})`) : "";
     return element("li", {}, `${label}: `, element("b", {}, first), change);
   });
 }
@@ -210,7 +241,8 @@ function update() {
   byId("chart").replaceChildren(riskChart(curves, page, time.index, byId("chart").clientWidth, description));
   byId("drivers").replaceChildren(...drivers(scenarios[0], risks[0], outcome, time.index));
   byId("risks").replaceChildren(...riskTable(results, page.shownTimes, { timesDown: false }));
-  if (byId("all").open) byId("all-risks").replaceChildren(...riskTable(results, page.allTimes, { timesDown: true }));
+  if (byId("all").open)
+    byId("all-risks").replaceChildren(...riskTable(results, page.allTimes, { timesDown: true }));
   announce(summary);
 }
 
