@@ -43,7 +43,7 @@ COVARIATE_KEYWORDS = ("features", "exclude", "categorical", "take_bounds", "bloc
 
 
 class Site(NamedTuple):
-    """A new site's rows, censored at the model's `max_time`, and the schema by which they are predicted.
+    """A new site's rows, censored at the model's `max_time`, and the schema that reads them.
 
     Attributes:
         outcome: In the data's unit, with weights on the scale of a likelihood.
@@ -99,7 +99,7 @@ def read_site(model: Predictor, frame: pd.DataFrame, keywords: Mapping[str, Any]
     check_time_scale(cohort.outcome, model.max_time, "The model")
     begun, outcome = censored_at(cohort.outcome, model.max_time)
     frame = cohort.frames[0][begun]
-    schema = _schema_at_site(model.schema, frame)
+    schema = model.schema
     columns = replace(cohort.columns, strata=schema.columns.strata)
     weighted = reweighted(outcome, likelihood_weights(outcome, cohort.weighting))
     follow_up = censored_at(cohort.follow_up, model.max_time)[1]
@@ -144,6 +144,7 @@ def recalibrated(
 ) -> Network:
     """What `Model.recalibrate` returns."""
     site = read_site(model, frame, keywords)
+    site = site._replace(schema=_schema_at_site(site.schema, site.frame))
     model = replace(model, schema=site.schema, frailty=None)
     scaled = reweighted(scaled_outcome(site.outcome, model.max_time), site.outcome.weight)
     fitted, shifts = _refitted(model, site.frame, scaled, fits_slope)

@@ -13,7 +13,7 @@ import pandas as pd
 from qsurv_jax._base.arrays import Indices, positions_by_group
 from qsurv_jax._base.diagnostics import Diagnostic
 from qsurv_jax._base.errors import InputError, TrainingWarning, check_choice, first_few
-from qsurv_jax.core.outcome import Outcome
+from qsurv_jax.core.outcome import Outcome, reweighted
 from qsurv_jax.core.training_data import after_features
 from qsurv_jax.core.weights import MAX_COUNT, Weighting, likelihood_weights
 from qsurv_jax.io.encoding.cohort import Cohort, fingerprints
@@ -27,7 +27,7 @@ from qsurv_jax.io.tables import cells
 from qsurv_jax.models.cox_effects import CoxEffects, FittedRows
 from qsurv_jax.models.hazard_ratios import default_contrasts, quartiles
 from qsurv_jax.models.reference_checks import warn_of_separation
-from qsurv_jax.models.reference_curves import cox_baseline, nonparametric_baseline
+from qsurv_jax.models.reference_curves import cox_baseline, nonparametric_baseline, on_scaled_time
 from qsurv_jax.models.reference_inputs import InputFeatures, ScaledFeatures, encoded
 from qsurv_jax.models.reference_model import Reference as Reference
 from qsurv_jax.models.reference_model import follow_up_allowed_for as follow_up_allowed_for
@@ -344,13 +344,10 @@ def _warn_if_emptied(cohort: Cohort, strata: Indices) -> None:
 
 
 def _scaled(cohort: Cohort, max_time: float) -> Outcome:
-    """The outcome with a likelihood's weights, and times on [0, 1] in 64 bits, so that no step moves."""
+    """The outcome with a likelihood's weights, on scaled time."""
     outcome = cohort.outcome
     weight = likelihood_weights(outcome, cohort.weighting)
     weight = weight / max(
         weight[outcome.event > 0].sum() / MAX_COUNT, 1
     )  # Or rounding would swamp a penalty.
-    time = outcome.time / max_time
-    entry = np.minimum(outcome.entry / max_time, np.nextafter(time, 0))
-    left = None if outcome.is_exact else np.clip(outcome.left / max_time, entry, time)
-    return Outcome(time, outcome.event, entry, weight, outcome.subject, left)
+    return on_scaled_time(reweighted(outcome, weight), max_time)

@@ -101,6 +101,14 @@ class BaselineHazard(NamedTuple):
         return kind(times, increments, self.first_entry)
 
 
+def on_scaled_time(outcome: Outcome, max_time: float) -> Outcome:
+    """The outcome with times on [0, 1] in 64 bits, so that no step moves."""
+    time = outcome.time / max_time
+    entry = np.minimum(outcome.entry / max_time, np.nextafter(time, 0))
+    left = None if outcome.is_exact else np.clip(outcome.left / max_time, entry, time)
+    return Outcome(time, outcome.event, entry, outcome.weight, outcome.subject, left)
+
+
 def cox_baseline(fit: CoxFit, *, left_out: bool) -> BaselineHazard:
     """Breslow's steps, or for interval-censored times the hazard that was fitted between knots."""
     baseline = BaselineHazard.of_strata(

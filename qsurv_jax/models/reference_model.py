@@ -32,6 +32,7 @@ from qsurv_jax.models.reference_checks import warn_of_groups
 from qsurv_jax.models.reference_curves import BaselineHazard
 from qsurv_jax.models.reference_inputs import ScaledFeatures, encoded
 from qsurv_jax.models.reference_private import private_contents
+from qsurv_jax.models.reference_recalibration import recalibrated
 from qsurv_jax.stats.half_samples import check_level
 from qsurv_jax.stats.proportionality import TRANSFORMS
 
@@ -154,7 +155,7 @@ class Reference(Predictor):
         if tests is None:
             raise InputError(
                 "`proportionality` tests the method 'cox' on exact times, with from 1 to "
-                f"{MAX_COVARIANCE_COLUMNS:,} columns."
+                f"{MAX_COVARIANCE_COLUMNS:,} columns, as it was fitted and not recalibrated."
             )
         index = pd.Index([*self.features, "global"], name="column", tupleize_cols=False)
         tables = []
@@ -355,6 +356,19 @@ class Reference(Predictor):
     def evaluate(self, *arguments: Any, **keywords: Any) -> pd.DataFrame:
         with follow_up_allowed_for():
             return super().evaluate(*arguments, **keywords)
+
+    def recalibrate(self, frame: pd.DataFrame, *, slope: bool = False, **keywords: Any) -> Self:
+        """This Cox model with its baseline, or that and its slope, refitted to the rows of a new site.
+
+        The baseline is Breslow's, given the linear predictor. The slope is that predictor's coefficient in a
+        Cox model of the site, and multiplies every coefficient. The arguments are those of
+        `Model.recalibrate`.
+
+        Returns:
+            A new model, with the site's own strata and no frailty. Its `recalibration` says how far they
+            moved.
+        """
+        return type(self)(*recalibrated(self, as_frame(frame), keywords, self._contrasts, fits_slope=slope))
 
     # Saving.
 

@@ -127,3 +127,27 @@ def test_recalibration_gives_a_new_stratum_its_baseline(stratified):
     assert np.abs(stratified.recalibrate(site).survival(site, TIMES) - truth).mean() < 0.02
     with pytest.raises(qs.InputError, match="one new stratum at a time"):
         stratified.recalibrate(centres(300, 4, names=["east", "west"])[0])
+
+
+def test_a_cox_model_of_one_covariate_recalibrates_to_the_sites_own_fit(tmp_path):
+    """With the slope free, nothing is left of the first fit."""
+    first = qs.fit_reference(centres(500, 0)[0], strata="centre", ties="efron")
+    site = centres(400, 1, slope=0.4, rate=0.5, names=["east", "west"])[0].query("time < 2")
+    own = qs.fit_reference(site, strata="centre", ties="efron")
+    first.recalibrate(site, slope=True).save(tmp_path)
+    moved = qs.load(tmp_path)
+    assert_allclose(moved.survival(site, TIMES), own.survival(site, TIMES), atol=1e-5)
+    assert_allclose(moved.interval(site, TIMES), own.interval(site, TIMES), atol=1e-4)
+    numbers = ["hazard_ratio", "lower", "upper"]
+    assert_allclose(moved.hazard_ratios()[numbers], own.hazard_ratios()[numbers], rtol=1e-4)
+    ratio = own.hazard_ratios().log_ratio / first.hazard_ratios().log_ratio
+    assert moved.recalibration.slope.item() == pytest.approx(ratio.item(), rel=1e-4)
+    assert_allclose(first.recalibrate(site).hazard_ratios()[numbers], first.hazard_ratios()[numbers])
+
+
+def test_a_cox_model_is_calibrated_on_its_own_rows():
+    frame = centres(500, 0)[0]
+    model = qs.fit_reference(frame, strata="centre")
+    again = model.recalibrate(frame)
+    assert_allclose(again.recalibration[["observed_expected", "slope"]], 1, atol=1e-4)
+    assert_allclose(again.interval(frame, TIMES), model.interval(frame, TIMES), atol=1e-6)

@@ -40,6 +40,8 @@ REFUSED = {
     "intervals": "Its own intervals come from its influence function, and are always given.",
     "validation": "Each fit takes its validation rows from its own training folds.",
     "init": "Each network starts afresh, so that it has not seen the rows that it predicts.",
+    "strata": "Leave that column among the covariates, so that the effect is adjusted for it.",
+    "frailty": "Leave that column among the covariates, or for intervals by cluster name it as `subject`.",
     "image": TABLES_ONLY,
     "inputs": TABLES_ONLY,
 }
