@@ -27,6 +27,7 @@ PAGE_OF_MODULE = {
     "analysis": "Analysis",
     "report": "Analysis",
     "calculator": "Analysis",
+    "benchmarking": "Analysis",
     "core": "Functional",
     "core.outcome": "Data",
 }

@@ -30,9 +30,10 @@ def block_groups(encoder: Encoder, inputs: Iterable[Hashable]) -> Groups:
 
 
 def model_groups(model: Predictor) -> Groups:
-    """Each plain covariate, then each block, then each input."""
+    """Each plain covariate, then each block, then each input, and then the columns of any strata."""
     encoder = model.schema.encoder
-    inputs = model.schema.input_groups
+    strata = model.schema.columns.strata
+    inputs = model.schema.input_groups | ({", ".join(map(str, strata)): strata} if strata else {})
     return {name: (name,) for name in plain_covariates(encoder)} | block_groups(encoder, inputs) | inputs
 
 

@@ -84,17 +84,10 @@ class Model(Predictor):
             An array (rows,).
         """
         median = np.median(self.outcome.time[self.outcome.event > 0])
+        ungrouped = replace(self, schema=self.schema.without_groups(), frailty=None)
         with entry_allowed_for():
-            hazard = self.without_groups().cumulative_hazard(frame, median or self.max_time, cause=cause)
+            hazard = ungrouped.cumulative_hazard(frame, median or self.max_time, cause=cause)
         return np.log(np.maximum(hazard[:, 0], TINY))
-
-    def without_groups(self) -> Self:
-        """This model for rows of its average stratum and of a new cluster, which then need neither column.
-
-        Returns:
-            A new model.
-        """
-        return replace(self, schema=self.schema.without_groups(), frailty=None)
 
     def recalibrate(self, frame: pd.DataFrame, *, slope: bool = False, **keywords: Any) -> Self:
         """This model with its baseline hazard, or that and its slope, refitted to the rows of a new site.

@@ -4,7 +4,9 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
+import qsurv_jax as qs
 from tests.backbones import Shallow, TinyConv
 from tests.cohorts import cohort
 
@@ -18,6 +20,11 @@ def frame():
     steps = {"id": key // 2, "start": 60 * (key % 2), "stop": 60 + table.time * (key % 2), "ending": ending}
     # It acts only through its product with `side`.
     table["signed"] = np.where(key % 2, 1, -1) * (table.time.rank() - 40) + 25 * np.sin(key)
+    table["genes"] = list(map(signal, key))
+    table["slide"] = [np.resize(signal(each), (1 + each % 7, 4)) if each % 9 != 1 else None for each in key]
+    table["scan"] = [np.resize(signal(each), (12, 12, 12)) for each in key]
+    for index in range(3):
+        table[f"assay {index}"] = np.cos((index + 1) * key)
     return table.assign(side=key % 2, left=left, right=(left + 20).where(table.event == 1), key=key, **steps)
 
 
@@ -33,6 +40,8 @@ class Kind(NamedTuple):
     keywords: dict
     ask: Callable = lambda model, rows: model.survival(rows, TIMES)
     code: dict = {}  # noqa: RUF012
+    then: Callable = lambda model, rows: model
+    private: bool = False
 
 
 DEFAULT = {"preset": "default", "ensemble": 2}
@@ -49,5 +58,22 @@ KINDS = {
     "inputs": Kind({"inputs": "key"}, code={"backbone": Shallow(), "reader": signal}),
     "pictures": Kind(
         {"image": "key", "image_size": 16}, code={"backbone": TinyConv(), "image_reader": picture}
+    ),
+    "declared": Kind(DEFAULT | {"inputs": {"genes": "vector", "slide": "bag"}}),
+    "scan": Kind({"inputs": {"scan": qs.Scan(voxel_size=2.0)}}),
+    "blocks": Kind(
+        DEFAULT | {"features": ["age", "assay 0", "assay 1", "assay 2"], "blocks": {"assay": "assay*"}}
+    ),
+    "groups": Kind(DEFAULT | {"features": ["age"], "strata": "arm", "frailty": "id"}),
+    "recalibrated": Kind(
+        DEFAULT, then=lambda model, rows: model.recalibrate(rows.assign(time=rows.time / 2), slope=True)
+    ),
+    "private": Kind(DEFAULT, private=True),
+    "tail": Kind(
+        DEFAULT,
+        lambda model, rows: model.hazard(
+            pd.DataFrame({"x": [-0.9, 0, 0.9]}), model.max_time * np.array([0.1, 0.5, 1])
+        ),
+        then=lambda model, rows: qs.fit(qs.simulate("gamma", 2000), ensemble=1, progress=False),
     ),
 }

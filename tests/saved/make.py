@@ -59,7 +59,7 @@ if __name__ == "__main__":
     (folder / "expected.json").write_text(json.dumps(expected) + "\n")
     asked, rows = {}, kinds.frame()
     for name, kind in kinds.KINDS.items():
-        model = fit(rows, **RESUMED | kind.keywords, **kind.code)
-        model.save(folder / name)
+        model = kind.then(fit(rows, **RESUMED | kind.keywords, **kind.code), rows)
+        model.save(folder / name, private=kind.private)
         asked[name] = kind.ask(model, rows[:3]).tolist()
     (folder / "kinds.json").write_text(json.dumps(asked) + "\n")
