@@ -1,6 +1,6 @@
 """How often the report's verdict says that centres or subgroups disagree, on simulated cohorts.
 
-    python -m experiments.verdict_alarms [--repeats 160]
+    python -m experiments.verdict_alarms [--repeats 120]
 
 The model is linear Cox, and is right in every scenario whose groups are alike.
 """
@@ -24,6 +24,8 @@ from qsurv_jax.report.study import ByCentre, Cause
 from qsurv_jax.report.subgroups import score_subgroups
 
 HORIZON = 1.0
+FIRST_SEED = 1000
+"""The rule was chosen on earlier seeds."""
 
 
 class Scenario(NamedTuple):
@@ -81,12 +83,12 @@ def raises_alarm(scenario: Scenario, seed: int) -> bool:
 def main(arguments: Sequence[str] | None = None) -> None:
     """Print each scenario's number of alarms."""
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--repeats", type=int, default=160, help="Slower scenarios get a share of these.")
+    parser.add_argument("--repeats", type=int, default=120, help="Slower scenarios get a share of these.")
     repeats = parser.parse_args(arguments).repeats
     for name, scenario in SCENARIOS.items():
-        seeds = range(max(round(repeats * scenario.repeats_share), 1))
+        seeds = FIRST_SEED + np.arange(max(round(repeats * scenario.repeats_share), 1))
         with collect():
-            alarms = sum(raises_alarm(scenario, seed) for seed in seeds)
+            alarms = sum(raises_alarm(scenario, seed) for seed in seeds.tolist())
         print(f"{name}: {alarms} of {len(seeds)}", flush=True)
 
 

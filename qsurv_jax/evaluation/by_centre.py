@@ -35,6 +35,8 @@ MIN_SHARE_FOLLOWED = 0.75
 """A default horizon is one at which this share of the centres still have a few subjects."""
 FALSE_ALARMS = 0.05
 """The chance that groups which are alike are said to disagree, over all the scores and columns tested."""
+PRIOR_EVENTS = 30
+"""In a group with so many events, a low variance is moved halfway toward the typical one."""
 Z = ndtri(0.975)
 
 
@@ -155,7 +157,7 @@ def disagreement(metric: str, groups: pd.DataFrame, tests: int, *, left_out: boo
     """The two groups whose scores are most clearly low and high, if the groups clearly disagree.
 
     They do if Cochran's test rejects at `FALSE_ALARMS` / `tests` (Bonferroni), and those two differ
-    materially. Errors are noisy in small groups, so none is taken as smaller than is typical for its size.
+    materially. Errors are noisy in small groups, so a low one is moved toward what is typical for its size.
 
     Args:
         groups: A row for each, with its `estimate`, `standard_error`, `subjects` and `events`.
@@ -169,9 +171,10 @@ def disagreement(metric: str, groups: pd.DataFrame, tests: int, *, left_out: boo
     if len(groups) < 2:
         return None
     subjects = groups["subjects"].to_numpy(float)
-    variances = np.maximum(variances, np.median(variances * subjects) / subjects)
+    events = groups["events"].to_numpy(float) + 0.5
+    typical = np.median(variances * subjects) / subjects
+    variances += np.maximum(typical - variances, 0) * PRIOR_EVENTS / (PRIOR_EVENTS + events)
     if left_out and metric != "concordance":
-        events = groups["events"].to_numpy(float) + 0.5
         variances /= (1 - events / events.sum()) ** 2
     standardised = (values - np.average(values, weights=1 / variances)) / np.sqrt(variances)
     low = int(standardised.argmin())
