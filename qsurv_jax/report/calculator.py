@@ -7,9 +7,9 @@ from typing import NamedTuple
 from qsurv_jax._base.diagnostics import Diagnostic
 from qsurv_jax._base.errors import InputError
 from qsurv_jax.calculator import calculator_html
-from qsurv_jax.evaluation.by_centre import NEW
 from qsurv_jax.evaluation.horizons import default_horizons
 from qsurv_jax.evaluation.metric_table import METRICS
+from qsurv_jax.report.diagnostics import MIN_VALIDATION_EVENTS
 from qsurv_jax.report.formatting import format_decimal, format_interval, in_words, paragraph, with_cause
 from qsurv_jax.report.sections.performance import available, estimate
 from qsurv_jax.report.sections.verdict import SCORE_NAMES, disagreements
@@ -40,6 +40,8 @@ def calculator(study: Study, alerts: Sequence[Diagnostic]) -> Calculator:
         times = []  # No round time was supported, so this one is a patient's own.
         time = f"about {study.unit.format(float(f'{study.horizon:.2g}'))}"
     validation = {"How": f"{_describe_design(study)} Scored at {time}."}
+    if study.events_by_horizon.min() < MIN_VALIDATION_EVENTS:
+        validation["How"] += f" Under {MIN_VALIDATION_EVENTS} events came by then, so the figures are rough."
     if alerts or study.rows.status == "training":
         validation["Caution"] = (
             "The report found a fault in the data or the design that may void these figures."
@@ -76,18 +78,17 @@ def _describe_design(study: Study) -> str:
 
 def _figures(study: Study, cause: Cause) -> dict[str, str]:
     """The main scores with their intervals, the ranges in a new centre, and any that vary between groups."""
+    by_centre = study.by_centre
     figures = {}
     for metric in available(study, SCORE_NAMES):
         value, lower, upper = estimate(study.scores, metric, cause)
         text = format_decimal(value, 2)
         if interval := format_interval(lower, upper, 2):
             text += f" (95% interval {interval})"
-        if study.by_centre is not None and metric in study.by_centre.metrics:
-            new = study.by_centre.rows(metric, cause).set_index("centre").loc[NEW]
-            if interval := format_interval(new["lower"], new["upper"], 2):
-                text += f"; in a new {study.by_centre.centres.noun}, {interval}"
+        if by_centre and metric in by_centre.metrics and (interval := by_centre.likely_range(metric, cause)):
+            text += f"; in a new {by_centre.centres.noun}, {interval}"
         figures[with_cause(METRICS[metric].label, cause.label)] = text
-    found = disagreements(study.by_centre, study.subgroups, cause, len(study.drawn_causes))
+    found = disagreements(by_centre, study.subgroups, cause, len(study.drawn_causes))
     if found:
         figures[with_cause("Uneven performance", cause.label)] = paragraph(
             f"Performance clearly differs between {in_words(dict.fromkeys(each.between for each in found))}.",

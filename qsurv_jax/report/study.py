@@ -17,7 +17,7 @@ from qsurv_jax._base.errors import InputError
 from qsurv_jax._base.storage import check_destination
 from qsurv_jax.analysis import observed, queries
 from qsurv_jax.core.outcome import Outcome
-from qsurv_jax.evaluation.by_centre import validate_by_centre
+from qsurv_jax.evaluation.by_centre import NEW, POOLED, validate_by_centre
 from qsurv_jax.evaluation.centres import Centres
 from qsurv_jax.evaluation.cross_validation import Fold
 from qsurv_jax.evaluation.horizons import MIN_CASES, between_steps, default_horizons
@@ -29,7 +29,7 @@ from qsurv_jax.models.model import Model
 from qsurv_jax.models.predictor import Predictor
 from qsurv_jax.models.reference import follow_up_allowed_for
 from qsurv_jax.models.reference_model import Reference
-from qsurv_jax.report.formatting import METHOD_LABELS, TimeUnit, short_text
+from qsurv_jax.report.formatting import METHOD_LABELS, TimeUnit, format_interval, short_text
 from qsurv_jax.report.references import fit_references
 from qsurv_jax.report.rows import ScoredRows
 from qsurv_jax.report.subgroups import Subgroup, score_subgroups
@@ -37,6 +37,8 @@ from qsurv_jax.report.subgroups import Subgroup, score_subgroups
 PathLike = str | os.PathLike[str]
 
 MAX_DRAWN_CAUSES = 4
+MIN_CENTRES_FOR_RANGE = 4
+"""With three, a prediction interval has one degree of freedom, and is too wide to quote."""
 
 MAX_HORIZONS = 3
 MIN_EVENT_SHARE = 0.1
@@ -151,6 +153,14 @@ class ByCentre(NamedTuple):
         """One score of one method, by default the page's model: pooled, in a new centre, and in each."""
         rows = self.of_cause(cause)
         return rows[(rows["metric"] == metric) & (rows["method"] == (method or rows["method"].iloc[0]))]
+
+    def likely_range(self, metric: str, cause: Cause) -> str:
+        """The model's prediction interval for a new centre, in words; "" if too few centres give it."""
+        rows = self.rows(metric, cause).set_index("centre")
+        if rows["standard_error"].drop(POOLED).count() < MIN_CENTRES_FOR_RANGE:
+            return ""
+        lower, upper = rows.loc[[NEW], ["lower", "upper"]].to_numpy()[0]
+        return format_interval(lower, upper, 2)
 
 
 class Study:

@@ -67,7 +67,7 @@ def test_one_command_gives_the_page_the_cox_model_and_its_calculator(tmp_path, r
 
 
 def test_the_verdict_heeds_subgroups_and_leaves_centres_that_are_alike_alone(fit_report):
-    frame = multicentre([200] * 3)
+    frame = multicentre([150] * 4)
     frame["sex"] = np.where(frame.index % 2, "f", "m")
     frame.loc[frame["sex"] == "m", ["a", "b"]] = np.random.default_rng(1).normal(size=(300, 2))
     _, page = fit_report(frame, folds_by="centre", subgroup="sex", bootstrap=30)
@@ -87,6 +87,7 @@ def test_a_centre_that_is_a_stratum_is_ranked_and_an_old_calculator_goes(fit_rep
     assert model.features == ("a", "b") and not (tmp_path / "r-calculator.html").exists()
     assert "No calculator was written. It reads images." in page.text
     assert "has no baseline hazard when it is left out" in page.text and "4 strata of centre" in page.text
+    assert "too few centres to say what to expect" in page.text
     pooled = page.table("centres-pooled").query("centre == '(pooled)' and method == 'Linear Cox'")
     assert pooled["estimate"].isna().tolist() == [False, False, True]
     ratios = page.table("scores-at-1").query("metric == 'observed_expected'").set_index("method")["estimate"]

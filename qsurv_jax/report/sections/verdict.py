@@ -13,7 +13,6 @@ from qsurv_jax.evaluation.metric_table import METRICS
 from qsurv_jax.report.blocks import Cell, Judgement
 from qsurv_jax.report.formatting import (
     format_decimal,
-    format_interval,
     in_words,
     paragraph,
     short_text,
@@ -246,12 +245,13 @@ def _on_new_centre(study: Study, cause: Cause) -> str:
         return ""
     expected = []
     for metric in found.metrics:
-        new = found.rows(metric, cause).set_index("centre").loc[NEW]
-        if interval := format_interval(new["lower"], new["upper"], 2):
+        if interval := found.likely_range(metric, cause):
             expected.append(f"{SCORE_NAMES[metric]} {interval}")
     noun = found.centres.noun
     return paragraph(
-        f"In a new {noun} the likely ranges are: {'; '.join(expected)}." if expected else "",
+        f"In a new {noun} the likely ranges are: {'; '.join(expected)}."
+        if expected
+        else f"There are too few {noun}s to say what to expect in a new one.",
         f"Its risks cannot be tested in a new {noun}, as each has its own baseline."
         * found.centres.lack_baselines,
     )
