@@ -113,8 +113,8 @@ def withheld(what: str) -> InputError:
     """The error for something that a private model cannot do. `what` begins the sentence."""
     return InputError(
         f"{what} needs the fitted rows, and a model saved with `private=True` has no record of them.",
-        "Use the model as it was before it was saved so. A private model scores new rows, and predicts at the "
-        "times that you give.",
+        "Use the model as it was before it was saved so. A private model scores new rows, and predicts at "
+        "the times that you give.",
         code="private-model",
     )
 

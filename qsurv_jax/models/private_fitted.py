@@ -201,7 +201,8 @@ class _Rescaling:
         knots = self._knots(state["knots"], new)
         span = new(self._rounded(old.inverse(state["span"])), np)
         changed = state | new.as_state() | {"knots": knots, "span": span if span[0] < span[1] else [0, 1]}
-        changed["training_baseline"] = np.zeros_like(state["training_baseline"])
+        if "training_baseline" in state:
+            changed["training_baseline"] = np.zeros_like(state["training_baseline"])
 
         in_old_time = knots * self._end / self._max_time
 

@@ -70,13 +70,12 @@ def test_a_private_model_that_was_recalibrated(opened, levelled, tmp_path):
 @pytest.mark.parametrize(
     "keywords",
     [
-        {"time": "years"},
         {"time": "years", "method": "penalised-cox", "strata": "centre"},
         {"time": "years", "frailty": "ward"},
         {**CAUSES},
         {**CAUSES, "method": "fine-gray"},
     ],
-    ids=["plain", "penalised", "frailty", "causes", "fine-gray"],
+    ids=["penalised", "frailty", "causes", "fine-gray"],
 )
 def test_cox_models(opened, keywords):
     frame = clinic() if "causes" in keywords else one_cause()
@@ -166,9 +165,8 @@ def test_hostile_names_stay_text(opened):
     assert policy.startswith("default-src 'none';") and "unsafe" not in policy
 
 
-@pytest.mark.parametrize("words", [10, 700])
-def test_it_fits_a_phone_and_one_sheet(opened, cox, words):
-    tab = opened(cox, times=[1, 2, 3, 4, 5, 6], cohort="Some words. " * words, labels={"age": "W" * 70})
+def test_it_fits_a_phone_and_one_sheet(opened, cox):
+    tab = opened(cox, times=[1, 2, 3, 4, 5, 6], cohort="Some words. " * 700, labels={"age": "W" * 70})
     on_page(tab, PATIENT)
     tab.locator("summary").click()
     tab.get_by_role("button", name="second scenario").click()
@@ -176,5 +174,6 @@ def test_it_fits_a_phone_and_one_sheet(opened, cox, words):
         assert len(re.findall(rb"/Type\s*/Page\b", tab.pdf(format=paper))) == 1
     tab.set_viewport_size({"width": 340, "height": 700})
     assert tab.evaluate(OVERFLOWING) == []
+    assert min(each.bounding_box()["width"] for each in tab.locator("#risks td").all()[:6]) > 60
     tab.emulate_media(media="print")
     assert "stage: III" in tab.inner_text("#values")

@@ -3,6 +3,7 @@
 import base64
 import json
 import re
+from pathlib import Path
 
 import jax
 import numpy as np
@@ -10,9 +11,10 @@ import pytest
 from flax import serialization
 
 import qsurv_jax as qs
-from tests import cohorts
 from tests.calculator.clinic import CAUSES, RARE_COUNT, clinic, one_cause
+from tests.saved import make
 
+SAVED = Path(__file__).parents[1] / "saved"
 TIMES = np.arange(0, 10.1, 0.2)
 
 
@@ -125,8 +127,15 @@ def test_it_scores_new_rows_and_says_why_it_cannot_do_the_rest(levelled, saved, 
             attempt()
 
 
+def test_a_model_of_an_earlier_release_can_be_made_private(tmp_path):
+    model = qs.load(SAVED / "format-2" / "defaults")
+    model.save(tmp_path / "model", private=True)
+    curves = [each.survival(make.frame()[:8], [10, 50, 100]) for each in (model, qs.load(tmp_path / "model"))]
+    np.testing.assert_allclose(*curves, atol=1e-4)
+
+
 def test_what_cannot_be_made_private_or_served_is_refused(tmp_path):
-    model = cohorts.fit()
+    model = qs.load(SAVED / "format-4" / "deephit")
     with pytest.raises(qs.InputError, match="with no anchor"):
         model.save(tmp_path / "model", private=True)
     with pytest.raises(qs.InputError, match="serves Cox models and the default model"):

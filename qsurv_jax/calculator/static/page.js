@@ -172,7 +172,8 @@ function riskTable(results, times, { timesDown }) {
 function drivers(entries, risk, outcome, index) {
   const values = entries.map((entry) => entry.value);
   const changes = page.fields.map((field, position) => {
-    if (field.isStratum || values[position] === field.typical.value) return { change: 0 };
+    const isAveraged = values[position] === null && !field.wasMissing;
+    if (field.isStratum || isAveraged || values[position] === field.typical.value) return { change: 0 };
     const changed = values.map((value, at) => (at === position ? field.typical.value : value));
     return {
       field,
