@@ -62,8 +62,11 @@ def test_chance_matches_in_discrete_data_are_kept_but_not_called_held_out():
 
 def test_a_reference_model_is_checked_against_the_training_table():
     cox = qs.fit_reference(TRAIN)
-    assert choose_rows(cox, TEST, None, 0).status == "unverified"
-    assert len(choose_rows(cox, FRAME, TRAIN, 0).frame) == 100
+    assert choose_rows(cox, TEST, None, 0).status == "held-out"
+    assert len(choose_rows(cox, FRAME, None, 0).frame) == 100
+    unhashed = replace(cox, schema=replace(cox.schema, fingerprints=np.zeros(0, np.uint64)))
+    assert choose_rows(unhashed, TEST, None, 0).status == "unverified"
+    assert len(choose_rows(unhashed, FRAME, TRAIN, 0).frame) == 100
 
 
 def test_a_continued_model_knows_more_rows_than_it_was_last_fitted_on():

@@ -104,7 +104,7 @@ def _cox_section(study: Study, model: Reference, cached: Predictor, title: str) 
     if model.features:
         with collect("cox-separation", "collinear-columns") as doubts:
             model.warn_of_copies()
-            if model.method == "cox" and not (model.effects and model.effects.firth):
+            if not (model.effects and model.effects.firth):
                 _linear_cox_table(study)  # Only a fit can tell of separation.
         with collect("collinear-columns"):
             panels = [ratio_panel(study, model, doubts), *proportionality_panels(study, model)]
