@@ -42,14 +42,6 @@ def subject_weights(outcome: Outcome) -> Floats:
     return weights
 
 
-def variance_of_sum(influence: Floats, outcome: Outcome, weighting: Weighting) -> Floats:
-    """The variance of the column sums of the rows' weighted `influence`, if subjects are independent."""
-    squares = np.array([np.bincount(outcome.subject, column) for column in influence.T]).T ** 2
-    if weighting == "counts":  # A frequency weight of w stands for w subjects, each with 1 / w of the sum.
-        squares /= np.maximum(subject_weights(outcome), 1e-300)[:, None]
-    return np.asarray(squares.sum(axis=0))
-
-
 def likelihood_weights(outcome: Outcome, weighting: Weighting) -> Floats:
     """The weights on the scale of a likelihood, where a weight of one is one independent subject.
 

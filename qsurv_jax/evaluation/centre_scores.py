@@ -23,7 +23,6 @@ from scipy.special import ndtri
 
 from qsurv_jax._base.arrays import Floats, Indices
 from qsurv_jax.core.outcome import Outcome, has_cause, starts
-from qsurv_jax.core.weights import variance_of_sum
 from qsurv_jax.evaluation.estimators import UNCENSORED
 from qsurv_jax.evaluation.first_values import rows_to_score
 from qsurv_jax.evaluation.horizons import MIN_CASES, span_of_fit
@@ -33,7 +32,7 @@ from qsurv_jax.evaluation.scores import Request, Scores, score
 from qsurv_jax.io.encoding.groups import UNSEEN, Groups
 from qsurv_jax.metrics.discrimination import pairs_by_row
 from qsurv_jax.models.predictor import Predictor
-from qsurv_jax.stats.cox import fit_cox
+from qsurv_jax.stats.cox import fit_cox, influence_by_subject
 from qsurv_jax.stats.kaplan_meier import LifeTable
 from qsurv_jax.stats.partial_likelihood import Ties
 
@@ -161,7 +160,7 @@ def _has_few_events(sample: Sample, cause: int, time: float) -> bool:
 
 
 def _standard_error(influence: Floats, outcome: Outcome, sample: Sample) -> float:
-    return float(np.sqrt(variance_of_sum(influence[:, None], outcome, sample.weighting)[0]))
+    return float(np.linalg.norm(influence_by_subject(influence[:, None], outcome, sample.weighting)))
 
 
 def _concordance(pairs: Floats, sample: Sample, cause: int, time: float) -> Score:
@@ -224,7 +223,8 @@ def _observed_over_expected(sample: Sample, cause: int, risk: Floats, horizon: f
     expected = np.average(risk[entered], weights=subjects.weight)
     if expected == 0:
         return Score(note="no risk is predicted")
-    clusters = sample.outcome[sample.last_rows][entered]
+    clusters = sample.outcome[sample.last_rows[entered]]
+    clusters = replace(clusters, subject=clusters.subject)  # This renumbers the subjects, with no gaps.
     error = _standard_error(table.risk_influence(failed, horizon), clusters, sample)
     note = ""
     if error < 1e-6:  # The observed risk is 0 or 1. Half a subject gives it a logarithm and an error.

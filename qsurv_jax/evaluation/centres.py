@@ -28,6 +28,9 @@ NEVER = -1
 MIN_SUBJECTS = 10
 MAX_FITS = 30
 """With more centres than this, each fit leaves out several."""
+MANY_CENTRES = 20
+FEW_EVENTS = 25
+"""Among many centres that have fewer, the bias of pooling outweighs its standard error."""
 PERIOD_MONTHS = (12, 24, 60, 120, 3, 1)
 """The lengths of calendar periods, in order of preference."""
 MIN_PERIODS = 3
@@ -62,7 +65,7 @@ class Centres:
         unscored: The labels of those that are too small.
         fold: For each of the table's rows, the split that holds it out; `NEVER` if none does.
         lack_baselines: Whether some centre has a stratum for which the other rows give no baseline hazard.
-        notes: Sentences on any rows that are never held out, or that were moved.
+        notes: Sentences on any rows that are never held out or were moved, and on any bias of pooling.
     """
 
     column: Hashable
@@ -117,11 +120,18 @@ class Centres:
                 f"{len(np.unique(first_rows[centre != own])):,} subject(s) have rows in more than one "
                 f"{noun}. All their rows go with the {noun} of their first."
             )
+        events = np.median(subjects[chosen]) * _event_rates(cohort, first_rows).min()
+        if len(chosen) >= MANY_CENTRES and events < FEW_EVENTS:
+            notes.append(
+                f"The {noun}s are many and small, with about {events:.0f} events each. That biases the pooled "
+                "observed over expected upward, and the variances between them. Take the level from all the "
+                f"rows together, or merge {noun}s."
+            )
         fold = fold_of[centre]
         centres = cls(column, noun, scored, unscored, fold, _has_lone_stratum(cohort, fold), notes)
         centres._check_training(cohort)
         for note in notes:
-            Diagnostic("rows-not-left-out", note, category=MetricWarning).warn()
+            Diagnostic("awkward-centres", note, category=MetricWarning).warn()
         return centres
 
     @property
@@ -240,9 +250,20 @@ def _period_label(first_month: int, months: int) -> str:
 
 def _sizes(cohort: Cohort, centre: Indices, count: int, first_rows: Indices) -> tuple[Floats, Mask]:
     """Each centre's number of subjects; and whether that is enough for each cause, as (centres, causes)."""
-    outcome = cohort.outcome
-    people = outcome.weight if cohort.weighting == "counts" else np.ones(len(outcome))
-    at_first = people * (first_rows == np.arange(len(outcome)))
-    subjects = np.bincount(centre + 1, at_first, count + 1)[1:].astype(float)
-    rates = np.bincount(outcome.event, people, cohort.causes + 1)[1:] / at_first.sum()
-    return subjects, (subjects[:, None] >= MIN_SUBJECTS) & (subjects[:, None] * rates >= MIN_CASES)
+    is_first = first_rows == np.arange(len(first_rows))
+    subjects = np.bincount(centre + 1, _people(cohort) * is_first, count + 1)[1:].astype(float)
+    events = subjects[:, None] * _event_rates(cohort, first_rows)
+    return subjects, (subjects[:, None] >= MIN_SUBJECTS) & (events >= MIN_CASES)
+
+
+def _event_rates(cohort: Cohort, first_rows: Indices) -> Floats:
+    """The whole table's number of events a subject, for each cause."""
+    people = _people(cohort)
+    return (
+        np.bincount(cohort.outcome.event, people, cohort.causes + 1)[1:] / people[np.unique(first_rows)].sum()
+    )
+
+
+def _people(cohort: Cohort) -> Floats:
+    """How many subjects each row stands for."""
+    return cohort.outcome.weight if cohort.weighting == "counts" else np.ones(len(cohort.outcome))

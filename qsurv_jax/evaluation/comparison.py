@@ -46,6 +46,8 @@ from qsurv_jax.models.reference_inputs import InputFeatures
 from qsurv_jax.training.unused import warn_of_no_network
 
 COX_METHODS = ("penalised-cox", "cox")
+COX_OPTIONS: Sequence[str] = ("ties", "firth")
+"""The keywords that only plain Cox reads."""
 REFUSED_KEYWORDS = {
     "method": "Name the methods with `methods=` / `--methods`.",
     "intervals": "Its own intervals come from resampling the held-out rows.",
@@ -111,7 +113,7 @@ def compare(
     """
     networks = _labelled_networks(methods)
     request = Request(horizons, protocol, bootstrap, seed, censoring, along_path)
-    of_cox = {name: fit_keywords.pop(name) for name in ("ties", "firth") if name in fit_keywords}
+    of_cox = {name: fit_keywords.pop(name) for name in COX_OPTIONS if name in fit_keywords}
     check_fit_keywords(fit_keywords, "compare")
 
     if folds_by is not None:

@@ -362,7 +362,7 @@ class CoxFit:
                 residuals = evaluation.score_residuals(projected)
                 if evaluation.likelihood.competing is not None:
                     residuals += censoring_residuals(evaluation, projected, self.outcome, self.strata)
-                influence = _by_subject(residuals, self.outcome, robust)
+                influence = influence_by_subject(residuals, self.outcome, robust)
                 form += product(influence, influence)
                 form -= product(projected, evaluation.information_times(projected))
             yield form
@@ -382,11 +382,11 @@ class CoxFit:
                 yield product(block, fit.covariance[of_cause, of_cause] @ block)
             else:
                 by_row = self.outcome.weight[:, None] * fit.influence[:, of_cause] @ block
-                influence = _by_subject(by_row, self.outcome, robust)
+                influence = influence_by_subject(by_row, self.outcome, robust)
                 yield product(influence, influence)
 
 
-def _by_subject(influence: Floats, outcome: Outcome, weighting: Weighting) -> Floats:
+def influence_by_subject(influence: Floats, outcome: Outcome, weighting: Weighting) -> Floats:
     """The subjects' parts of the rows' weighted `influence`, whose squares add up to its sum's variance."""
     rows = len(outcome)
     sums = scipy.sparse.csr_array((np.ones(rows), (outcome.subject, np.arange(rows)))) @ influence

@@ -39,7 +39,7 @@ print(sorted(set(sys.modules) & {{"jax", "numpy", "pandas", "sklearn", "matplotl
 
 
 def test_every_keyword_of_fit_is_a_flag_with_help():
-    for_python = {"frame", "backbone", "image_reader", "callback", "optimizer", "inputs", "init", "reader"}
+    for_python = {"frame", "backbone", "image_reader", "callback", "optimizer", "init", "reader"}
     assert set(KEYWORDS) ^ {flag.name for flag in FITTING} == for_python | {"devices"}
     assert all(flag.help for flag in FITTING)
 

@@ -192,8 +192,10 @@ def test_dates_mean_calendar_periods(days, periods):
 
 def test_many_centres_share_fits_and_may_be_a_level_of_the_index(monkeypatch):
     monkeypatch.setattr(centres, "MAX_FITS", 2)
-    frame = multicentre([50, 49, 48, 47])
-    table = compare(frame.set_index("centre", append=True))
+    monkeypatch.setattr(centres, "MANY_CENTRES", 4)
+    frame = multicentre([40, 39, 38, 37])
+    with pytest.warns(qs.MetricWarning, match="many and small"):
+        table = compare(frame.set_index("centre", append=True))
     assert centres_in(table) == [*"ABCD"] and "dealt into 2 groups" in table.attrs["reading"]
     model = qs.fit_reference(frame[frame["centre"].isin(["B", "D"])], features=["a", "b"])
     expected = model.evaluate(frame[frame["centre"] == "C"], horizons=[1])["observed_expected"].item()
