@@ -224,7 +224,6 @@ def _observed_over_expected(sample: Sample, cause: int, risk: Floats, horizon: f
     if expected == 0:
         return Score(note="no risk is predicted")
     clusters = sample.outcome[sample.last_rows[entered]]
-    clusters = replace(clusters, subject=clusters.subject)  # This renumbers the subjects, with no gaps.
     error = _standard_error(table.risk_influence(failed, horizon), clusters, sample)
     note = ""
     if error < 1e-6:  # The observed risk is 0 or 1. Half a subject gives it a logarithm and an error.

@@ -123,9 +123,9 @@ class Centres:
         events = np.median(subjects[chosen]) * _event_rates(cohort, first_rows).min()
         if len(chosen) >= MANY_CENTRES and events < FEW_EVENTS:
             notes.append(
-                f"The {noun}s are many and small, with about {events:.0f} events each. That biases the pooled "
-                "observed over expected upward, and the variances between them. Take the level from all the "
-                f"rows together, or merge {noun}s."
+                f"The {noun}s are many and small, with about {events:.0f} events each. That biases the "
+                "pooled observed over expected upward, and the variances between them. Take the level from "
+                f"all the rows together, or merge {noun}s."
             )
         fold = fold_of[centre]
         centres = cls(column, noun, scored, unscored, fold, _has_lone_stratum(cohort, fold), notes)
