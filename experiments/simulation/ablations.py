@@ -16,8 +16,10 @@ ABLATIONS = {
     "qsurv-unit": {"unit"},
     "qsurv-censoring": {"censoring"},
     "qsurv-code": {"direct", "unit", "censoring"},
+    "qsurv-unscaled": {"unscaled"},
 }
-"""What each takes from that code: no interpolation in time, the hazard's unit, or the censoring bound."""
+"""What each changes. That code has no interpolation in time, another unit of the hazard and another censoring
+bound. The paper does not say whether the simulated covariate is standardised."""
 POPULATION = 200_000
 """The rows from which a family's rate and quantile are taken."""
 
@@ -55,6 +57,8 @@ def ablation(name: str, family: str) -> tuple[dict[str, Any], Simulated]:
     keywords: dict[str, Any] = {"method": "qsurv"}
     if "direct" in changes:
         keywords["time_points"] = None
+    if "unscaled" in changes:
+        keywords["scaling"] = "none"
     if "unit" in changes:
         population = qs.simulate(family, POPULATION)
         keywords["method"] = InDataUnit(

@@ -24,6 +24,7 @@ TITLES = {name: METHOD_LABELS[name] for name in ("cox", *METHODS)} | {
     "qsurv-unit": "QSurv (the data's unit)",
     "qsurv-censoring": "QSurv (the code's censoring)",
     "qsurv-code": "QSurv (all three, as the code)",
+    "qsurv-unscaled": "QSurv (covariate not scaled)",
     "truth": "True hazard",
 }
 """In the order of a table's rows."""
