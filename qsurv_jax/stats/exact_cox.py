@@ -34,6 +34,8 @@ MAX_ROUNDS = 30
 UPDATES_PER_ROUND = 3
 RISK_TOLERANCE = 0.01
 """The rounds end when the standard deviation of the change in the log relative risks is below this."""
+TRUSTED_STEPS = np.maximum(48 / 2.0 ** np.arange(MAX_ROUNDS), 2)
+"""In each round, the largest change in a log relative risk over which the expansion is trusted."""
 
 MAX_LEVERAGE = 0.9
 MAX_CONJUGATE_STEPS = 8
@@ -196,7 +198,9 @@ def fit_empirical_bayes(
     """Fit the coefficients, and choose their priors' variances by the marginal likelihood.
 
     Each round expands the likelihood about the present coefficients, updates the variances under that
-    expansion (see `_HierarchicalPrior`), and takes one Newton step.
+    expansion (see `_HierarchicalPrior`), and takes one Newton step. Where a few rows swamp their risk sets,
+    the expansion overshoots, and variances that followed it would diverge or cycle. So they are held while
+    the step is longer than `TRUSTED_STEPS` allows.
 
     Args:
         z: The centred columns of `terms`.
@@ -209,15 +213,18 @@ def fit_empirical_bayes(
     """
     prior = _HierarchicalPrior(terms, variance_scale)
     fit = CauseFit(np.zeros(z.shape[1]), prior.variance(), likelihood.at(np.zeros(len(z))))
-    for _ in range(MAX_ROUNDS if z.shape[1] else 0):
+    for trusted_step in TRUSTED_STEPS if z.shape[1] else ():
         posterior_given = posterior_given_variance(fit.evaluation, z)
         for _ in range(UPDATES_PER_ROUND):
             variance = prior.variance()
             posterior = posterior_given(variance)
+            is_trusted = np.abs(z @ posterior.mode - fit.evaluation.risk).max() <= trusted_step
+            if not is_trusted:
+                break
             prior.update(posterior)
         previous_risk = fit.evaluation.risk
         fit = _step_toward(posterior.mode, replace(fit, prior_variance=variance, last_posterior=posterior), z)
-        if np.std(fit.evaluation.risk - previous_risk) < RISK_TOLERANCE:
+        if is_trusted and np.std(fit.evaluation.risk - previous_risk) < RISK_TOLERANCE:
             break
     return fit
 
