@@ -63,9 +63,9 @@ def added_value(
 
     Args:
         frame, time, event: As for `fit`.
-        method: By default penalised Cox, which reads vectors and the means of bags. An input that it cannot
-            read is left out, with a warning. A network, such as `qsurv`, reads all, but is trained for every
-            fold of every comparison.
+        method: By default penalised Cox, which reads vectors, the means of bags and the millilitres of
+            scans. An input that it cannot read is left out, with a warning. A network, such as `qsurv`,
+            reads all, but is trained for every fold of every comparison.
         folds, censoring, along_path, bootstrap, seed, progress: As for `compare`.
         horizons: The times to score at; by default `full`, the last that follow-up supports.
         fit_keywords: Those of `fit`, such as `inputs` and `blocks`.

@@ -16,10 +16,8 @@ from qsurv_jax.evaluation.cross_validation import Candidate, Split, fit_on_folds
 from qsurv_jax.evaluation.tuning import tune, tune_many
 from qsurv_jax.io.encoding.keywords import TableKeywords
 from qsurv_jax.io.encoding.outcomes import OutcomeColumns
-from qsurv_jax.io.inputs.bag_column import Bag
 from qsurv_jax.io.inputs.choice import survey
 from qsurv_jax.io.inputs.keywords import InputKeywords
-from qsurv_jax.io.inputs.vector_column import Vector
 from qsurv_jax.methods import METHODS, Method
 from qsurv_jax.models.keywords import KEYWORDS
 from qsurv_jax.models.predictor import Predictor
@@ -150,7 +148,7 @@ def read_entries(entries: object, shared: Keywords) -> dict[str, Entry]:
 
 
 def _classical_inputs(frame: pd.DataFrame, call: Keywords) -> tuple[Keywords | None, InputFeatures | None]:
-    """What a model with no network can read: declared vectors and bags, or a backbone's small arrays.
+    """What a model with no network can read: declared inputs, or a backbone's small arrays.
 
     It warns of the rest.
     """
@@ -159,8 +157,7 @@ def _classical_inputs(frame: pd.DataFrame, call: Keywords) -> tuple[Keywords | N
     declared = None
     features = None
     if isinstance(given, Mapping):
-        declared = {name: each for name, each in given.items() if isinstance(each, Vector | Bag)}
-        unread += [name for name in given if name not in declared]
+        declared = dict(given)
     elif given is not None:
         column = survey(frame, cast(InputKeywords, {**call, **SOME_BACKBONE}))
         features = InputFeatures.of(column, None, len(frame))

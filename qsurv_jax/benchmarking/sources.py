@@ -169,10 +169,12 @@ class Table:
         return identity(found)
 
     def _call_of(self, of_entry: Keywords) -> TableCall:
-        """The call that reads the whole table for an entry. Its `features` replace the table's choice."""
+        """The call that reads the table for an entry, whose `features` and `inputs` replace the data's."""
         excluded = [] if of_entry.get("exclude") is None else as_list(of_entry["exclude"])
         if of_entry.get("features") is None:
             excluded = [*self._call["exclude"], *excluded]
+            if "inputs" in of_entry:  # Or a column of arrays that it leaves out would be found again.
+                excluded += _for_cohort({**self._call, "features": []}).get("input_columns", ())
         return _for_cohort({**self._call, **of_entry, "exclude": list(dict.fromkeys(excluded))})
 
     @cached_property

@@ -3,7 +3,6 @@
 import json
 import runpy
 import tomllib
-from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -35,7 +34,7 @@ from qsurv_jax.cli.flags import (
     with_flags,
     without,
 )
-from qsurv_jax.cli.workspace import Workspace, image_columns, use_compilation_cache
+from qsurv_jax.cli.workspace import Workspace, path_columns, ready_jax_for_training, with_declared_inputs
 
 if TYPE_CHECKING:
     from qsurv_jax.benchmarking.results import BenchmarkResult
@@ -106,8 +105,9 @@ def benchmark(
     critical-difference plot. The same command resumes. Flags of the outcome and covariates are for the files.
     """
     workspace = Workspace(flags, out / "scores.csv")
+    flags = with_declared_inputs(flags)
     comparing = pop_flags(flags, COMPARING)
-    is_first = _start_jax(pop_flags(flags, HOSTS), has_images="image" in flags)
+    is_first = _start_jax(pop_flags(flags, HOSTS), flags)
     entries, scores = _entries(flags.pop("methods", None), flags.pop("entries", None))
     published = workspace.read(comparing["published"]) if "published" in comparing else None
     _check_comparing(
@@ -128,17 +128,14 @@ def benchmark(
         raise typer.Exit(FAILED)
 
 
-def _start_jax(flags: Keywords, *, has_images: bool) -> bool:
+def _start_jax(flags: Keywords, of_fit: Keywords) -> bool:
     """Ready JAX's devices, cache and hosts, and say whether this is the process that writes the tables."""
     import jax
 
     is_distributed = flags.pop("distributed", False)
     if flags and not is_distributed:
         raise InputError("`--coordinator`, `--hosts` and `--index` need `--distributed`.")
-    if not has_images:  # One device's convolutions use every core already.
-        with suppress(InputError):  # JAX has started, so its devices are fixed.
-            qs.training.use_all_cores()
-    use_compilation_cache()
+    ready_jax_for_training(of_fit)
     if is_distributed:
         qs.training.join_hosts(**flags)
     return jax.process_index() == 0
@@ -191,7 +188,7 @@ def _sources(data: list[str], workspace: Workspace, folder: Path | None, flags: 
         if label in sources:
             raise InputError(f"Two data sets would be called {label!r}. Rename a file, or name it once.")
         if is_file:
-            sources[label] = {"frame": workspace.read(path, image_columns(flags))}
+            sources[label] = {"frame": workspace.read(path, path_columns(flags))}
         else:
             sources[label] = {"frame": item} | ({"folder": folder} if item in qs.datasets.names() else {})
     return sources

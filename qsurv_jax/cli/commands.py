@@ -62,7 +62,7 @@ from qsurv_jax.cli.flags import (
 )
 from qsurv_jax.cli.recalibrate import recalibrate
 from qsurv_jax.cli.report import report
-from qsurv_jax.cli.workspace import Workspace, check_table_out, image_columns, model_input_columns
+from qsurv_jax.cli.workspace import Workspace, check_table_out, model_input_columns, path_columns
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -402,7 +402,7 @@ def _read_images(workspace: Workspace, file: Path, flags: Keywords) -> tuple["Da
         frame = workspace.read_for(model, file)
         inputs = model.schema.inputs
     elif "image" in flags:
-        frame = workspace.read(file, image_columns(flags))
+        frame = workspace.read(file, path_columns(flags))
         inputs = survey(frame, cast(InputKeywords, {**flags, "features": []}))
     else:
         raise InputError("Name the column of images with `--image`, or a saved model with `--model`.")

@@ -80,24 +80,14 @@ class Workspace:
 
     def fit_keywords(self, path: Path, flags: Keywords) -> Keywords:
         """The keywords of `qs.fit`, with `frame` read from `path`. This also readies JAX for training."""
-        keywords = flags | {"progress": wants_progress(flags.get("progress"))}
-        paths = image_columns(flags)
-        if "inputs" in flags:
-            from qsurv_jax.cli.inputs import declarations
-
-            keywords["inputs"] = declarations(flags["inputs"])
-            for name, declared in keywords["inputs"].items():
-                paths += [name] if declared is None else declared.columns(name)
+        keywords = with_declared_inputs(flags) | {"progress": wants_progress(flags.get("progress"))}
+        paths = path_columns(keywords)
         keywords["frame"] = self.read(path, paths)
         if "validation" in flags:
             keywords["validation"] = self.read(flags["validation"], paths)
         if "pretrained" in flags:
             self._protect(flags["pretrained"])
-        has_scans = any(isinstance(each, qs.Scan) for each in keywords.get("inputs", {}).values())
-        if not ("image" in flags or has_scans):  # One device's convolutions use every core already.
-            with suppress(InputError):  # JAX has started, so its devices are fixed.
-                qs.training.use_all_cores()
-        use_compilation_cache()
+        ready_jax_for_training(keywords)
         return keywords
 
     def _locate(self, cell: object, table: Path) -> object:
@@ -132,12 +122,32 @@ class Workspace:
                 raise InputError(f"{path} is an input, and the output would change it. Choose another path.")
 
 
-def image_columns(flags: Keywords) -> list[Hashable]:
-    """The columns that the flags name as images and masks."""
+def with_declared_inputs(flags: Keywords) -> Keywords:
+    """The flags, with the texts of `--inputs` as the mapping that `qs.fit` takes."""
+    if "inputs" not in flags:
+        return flags
+    from qsurv_jax.cli.inputs import declarations
+
+    return flags | {"inputs": declarations(flags["inputs"])}
+
+
+def ready_jax_for_training(keywords: Keywords) -> None:
+    """Give JAX a device for each core, if that suits these keywords of `qs.fit`, and its cache."""
+    has_scans = any(isinstance(each, qs.Scan) for each in keywords.get("inputs", {}).values())
+    if not ("image" in keywords or has_scans):  # One device's convolutions use every core already.
+        with suppress(InputError):  # JAX has started, so its devices are fixed.
+            qs.training.use_all_cores()
+    use_compilation_cache()
+
+
+def path_columns(flags: Keywords) -> list[Hashable]:
+    """The columns that the flags name as images, masks and declared inputs."""
     image = flags.get("image", [])
     columns: list[Hashable] = [image] if isinstance(image, str) else list(image)
     if "mask" in flags:
         columns.append(flags["mask"])
+    for name, declared in flags.get("inputs", {}).items():
+        columns += [name] if declared is None else declared.columns(name)
     return columns
 
 

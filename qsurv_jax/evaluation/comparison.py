@@ -79,8 +79,9 @@ def compare(
     predictions together. The 95% intervals resample subjects with the fitted models fixed, so they leave out
     the variation between refits.
 
-    The Cox models read what they can of `image` and `inputs`: vectors, the means of bags, a frozen backbone's
-    features, or the numbers of small arrays. A warning and the table name any input that they cannot read.
+    The Cox models read what they can of `image` and `inputs`: vectors, the means of bags, the millilitres of
+    scans, a frozen backbone's features, or the numbers of small arrays. A warning and the table name any
+    input that they cannot read.
 
     Args:
         frame, time, event: As for `fit`.

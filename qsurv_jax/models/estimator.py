@@ -91,8 +91,8 @@ class SurvivalEstimator(SettingParameters, BaseEstimator):
     structured array: the event indicator and the time, under any names.
 
     Args:
-        method, preset, categorical, blocks, missing, take_bounds, progress: As in `fit`. An array's columns
-            are named `x0`, `x1`, ...
+        method, preset, categorical, blocks, inputs, missing, take_bounds, progress: As in `fit`. An array's
+            columns are named `x0`, `x1`, ...
         random_state: An integer is `fit`'s `seed`; None or a `RandomState` draws one.
         hidden, epochs, ensemble, ...: Any of `Settings`. Those left as `"preset"` follow the preset.
 
@@ -111,6 +111,7 @@ class SurvivalEstimator(SettingParameters, BaseEstimator):
     preset: str = "default"
     categorical: Labels = ()
     blocks: Blocks = None
+    inputs: Labels | Mapping[Any, Any] | None = None
     missing: Labels | Mapping[Any, Labels] | None = None
     take_bounds: bool = False
     random_state: int | np.random.RandomState | None = 0

@@ -19,10 +19,8 @@ from qsurv_jax.core.weights import MAX_COUNT, Weighting, likelihood_weights
 from qsurv_jax.io.encoding.cohort import Cohort, fingerprints
 from qsurv_jax.io.encoding.encoder import Encoder
 from qsurv_jax.io.encoding.keywords import TableKeywords, as_list
-from qsurv_jax.io.inputs.bag_column import Bag
 from qsurv_jax.io.inputs.choice import for_cohort, with_declarations
 from qsurv_jax.io.inputs.input_set import InputSet
-from qsurv_jax.io.inputs.vector_column import Vector
 from qsurv_jax.io.tables import cells
 from qsurv_jax.models.cox_effects import CoxEffects, FittedRows
 from qsurv_jax.models.hazard_ratios import default_contrasts, quartiles
@@ -75,7 +73,8 @@ def fit_reference(
             `penalised-cox` is the fair rival of a network: it has the network's transforms, a spline for
             each number, and penalties chosen by the marginal likelihood. `kaplan-meier` has no covariates.
             `fine-gray` is Fine and Gray's model of the cumulative incidence of each of the `causes`.
-        inputs: As in `fit`. A Cox model is linear in each vector's components, and in each bag's mean.
+        inputs: As in `fit`. A Cox model is linear in each vector's components, each bag's mean, and the
+            logs of each scan's millilitres at each intensity.
         ties: The rule for tied event times in `cox`: `breslow`, the default, or `efron`, as in R.
         reference_levels: For any column, the level that its others are set against. It is then a category.
         firth: Whether `cox` has Firth's correction, whose estimates are finite even under separation.
@@ -110,10 +109,11 @@ def fit_reference(
     named = {"frame": frame, "time": time, "event": event, "features": features, "categorical": categorical}
     of_cox = {"method": method, "ties": ties, "reference_levels": reference_levels, "firth": firth}
     call = with_declarations(named | keywords | of_cox | {"inputs": inputs})
-    declared = call["inputs"] if isinstance(call["inputs"], dict) else {inputs: None} if inputs else {}
-    unread = [name for name, each in declared.items() if not isinstance(each, Vector | Bag)]
-    if unread and method != "kaplan-meier":
-        raise InputError(f"A Cox model cannot read {unread[0]!r}.", "Turn it into vectors with `qs.embed`.")
+    if not (call["inputs"] is None or isinstance(call["inputs"], Mapping) or method == "kaplan-meier"):
+        raise InputError(
+            f"A Cox model cannot read {inputs!r}, which holds neither vectors nor bags.",
+            "Declare volumes with `qs.Scan()`, or turn it into vectors with `qs.embed`.",
+        )
     return fit_with_inputs(call, None)
 
 
@@ -305,14 +305,11 @@ def _warn_if_constant_within_strata(encoder: Encoder, x: np.ndarray, strata: Ind
 
 
 def readable_inputs(cohort: Cohort, *, transforms: bool = False) -> InputSet | None:
-    """Those of the cohort's declared inputs that have features, scaled on its rows."""
+    """The cohort's declared inputs, with their features scaled on its rows; None if it has none."""
     declared = cohort.keywords.get("inputs")
-    if not isinstance(declared, Mapping):
+    if not (isinstance(declared, Mapping) and declared):
         return None
-    readable = {name: each for name, each in declared.items() if isinstance(each, Vector | Bag)}
-    if not readable:
-        return None
-    surveyed = InputSet.from_keywords(cohort.frames[0], {"inputs": readable}, first_release=False)
+    surveyed = InputSet.from_keywords(cohort.frames[0], {"inputs": declared}, first_release=False)
     return replace(surveyed, transforms=transforms).for_training(cohort.frames[:1], progress=False)[0]
 
 

@@ -249,7 +249,9 @@ class FromNNX(nn.Module):
                 continue
             if not self.has_variable(collection, name):
                 is_loss = LOSSES in name.split(".")
-                self.sow(LOSSES if is_loss else "intermediates", name.removesuffix(".0"), value)
+                # NNX numbers the values that are sown under one name, which Linen's `sow` does again.
+                path = re.sub(r"\.value\.\d+|\.\d+$", "", name).replace(".", "/")
+                self.sow(LOSSES if is_loss else "intermediates", path, value)
             elif train:
                 self.put_variable(collection, name, value)
 

@@ -163,7 +163,10 @@ def _describe_cox_inputs(
     read = [short_text(name) for name in model.schema.input_groups if name not in unread]
     sentences = []
     if read:
-        sentences.append(f"They are linear in the numbers of {in_words(read)}, where a bag is its mean.")
+        kinds = getattr(model.schema.inputs, "kinds", ())
+        meanings = {"bag": "a bag is its mean", "scan": "a scan is its millilitres at each intensity"}
+        where = " and ".join(meaning for kind, meaning in meanings.items() if kind in kinds)
+        sentences.append(f"They are linear in the numbers of {in_words(read)}{where and ', where '}{where}.")
     if unread:
         sentences.append(
             f"They cannot read {_name_of_unread(model, unread)}, so a lead over them shows that what they "

@@ -103,3 +103,16 @@ def test_declarations_and_their_mistakes(folder, qsurv):
     assert qsurv(*fit, "--inputs slide=bags").refused("'bag'")
     assert qsurv(*fit, "--inputs slide=bag:size=3").refused("'sample'")
     assert qsurv(*fit, "--blocks genes").refused("a name and its columns")
+
+
+def test_benchmark_reads_declared_inputs_from_the_tables_folder(folder, qsurv):
+    result = qsurv(
+        "benchmark",
+        folder / "table.parquet",
+        FLAGS,
+        "--methods penalised-cox,kaplan-meier --folds 2 --out",
+        folder / "b",
+    )
+    assert result.status == 0, result.err
+    scores = pd.read_csv(folder / "b/scores.csv").groupby("entry")["concordance"].mean()
+    assert scores["penalised-cox"] > 0.65  # Only the slides tell of the risk.

@@ -291,3 +291,10 @@ def test_a_saved_model_predicts_alike_and_loads_without_the_imaging_extra(model,
         [sys.executable, "-c", script, tmp_path / "model"], capture_output=True, text=True
     )
     assert "voxels of 8 x 8 x 8 mm" in result.stdout, result.stderr
+
+
+def test_a_cox_model_reads_a_scans_millilitres(cohort):
+    training, new = cohort[:100].drop(columns="risk"), cohort[160:]
+    scan = qs.Scan(spacing=8, window=["soft-tissue"])
+    cox = qs.fit_reference(training, method="penalised-cox", inputs={"scan": scan})
+    assert spearmanr(-cox.survival(new, [20])[:, 0], new["risk"]).statistic > 0.7

@@ -257,6 +257,8 @@ def _fit_categories(name: Hashable, series: pd.Series, *, declared: bool) -> Fit
         return FittedColumn(Column(name, "categorical", missing, dropped=reason), values)
     if not declared and _is_free_text(name, len(labels), sum(counts)):
         reason = f"it looks like an identifier or free text ({len(labels)} values in {sum(counts)} rows)"
+        if labels[0].lower().endswith((".npy", ".npz", ".h5", ".hdf5", ".nii", ".nii.gz")):
+            reason = "it holds paths, whose files are read only if `inputs=` / `--inputs` names it"
         return FittedColumn(Column(name, "text", missing, dropped=reason), values)
     _warn_of_merged_numbers(name, series)
     check_limit("categories", len(labels), f"Column {name!r}", f"Group the rare ones, or {LEAVE_OUT}.")

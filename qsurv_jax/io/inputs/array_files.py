@@ -3,7 +3,8 @@
 import os
 import zipfile
 import zlib
-from collections.abc import Collection, Iterator
+from collections import Counter
+from collections.abc import Collection, Iterable, Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from tokenize import TokenError
@@ -27,6 +28,8 @@ READ_ERRORS = (OSError, ValueError, EOFError, KeyError, zipfile.BadZipFile, zlib
 
 Stored = Any
 """An array that may still be on disk: NumPy's, a memory map, or an HDF5 dataset."""
+Labels = tuple[str, ...]
+"""The names of a vector's components, or of the numbers of a bag's instance. Empty if they have none."""
 
 
 def is_path(cell: object) -> bool:
@@ -46,8 +49,11 @@ def missing_cells(column: pd.Series) -> Mask:
     def is_blank(cell: Any) -> bool:
         if isinstance(cell, str):
             return not cell.strip()
-        is_vector = isinstance(cell, np.ndarray) and cell.ndim == 1 and cell.dtype.kind == "f"
-        return is_vector and len(cell) > 0 and bool(np.isnan(cell).all())
+        if not (is_array(cell) and getattr(cell, "ndim", 1) == 1 and len(cell)):
+            return False
+        if isinstance(cell, list | tuple):
+            return all(pd.isna(part) is True for part in cell)
+        return bool((pd.isna(np.asarray(cell)) | np.ma.getmask(cell)).all())
 
     return column.isna().to_numpy() | np.fromiter(map(is_blank, column), bool, len(column))
 
@@ -75,7 +81,7 @@ def opened(source: object, key: str | None = None) -> Iterator[Stored]:
         return
     path = Path(str(source)).expanduser()
     try:
-        with _arrays_in(path) as arrays:
+        with arrays_in(path) as arrays:
             array = arrays[_chosen_name(arrays, key, path)]
             if array.dtype.kind not in "biuf":
                 raise InputError(f"{path} holds {array.dtype}, not numbers.")
@@ -89,11 +95,37 @@ def opened(source: object, key: str | None = None) -> Iterator[Stored]:
         raise InputError(f"{path} is damaged, or is not what its name says: {error}") from None
 
 
+def usual_labels(cells: Iterable[object], kind: type) -> Labels:
+    """The labels that most cells have, counting those that are of this kind: a Series, or a DataFrame."""
+    return Counter(_labels_of(cell, kind) for cell in cells).most_common(1)[0][0]
+
+
+def in_order(cell: Any, labels: Labels, kind: type) -> Any:
+    """The cell with its numbers in the order of these labels. If either has none, they go by position."""
+    own = _labels_of(cell, kind)
+    if own == labels or not (own and labels):
+        return cell
+    lacking = [repr(label) for label in Counter(labels) - Counter(own)]
+    extra = [repr(label) for label in Counter(own) - Counter(labels)]
+    if lacking or extra:
+        finding = f"It lacks {first_few(lacking)}." if lacking else f"It also has {first_few(extra)}."
+        raise InputError(finding, "Give every row the same names, with NaN for a vector's unknown values.")
+    if len(set(own)) < len(own):
+        raise InputError("Its names are in another order, and some repeat.", "Give every row one order.")
+    return cell[list(labels)]
+
+
+def _labels_of(cell: Any, kind: type) -> Labels:
+    """The names along the cell's last axis, if they are text."""
+    names = tuple(cell.axes[-1].tolist()) if isinstance(cell, kind) else ()  # type: ignore[attr-defined]
+    return names if all(isinstance(name, str) for name in names) else ()
+
+
 def positions_in(source: object) -> NDArray[np.number] | None:
     """The coordinates that a slide tool stored beside the instances of a file, or None."""
     if not is_path(source):
         return None
-    with _arrays_in(Path(str(source)).expanduser()) as arrays:
+    with arrays_in(Path(str(source)).expanduser()) as arrays:
         name = next((name for name in POSITION_NAMES if name in arrays), None)
         return None if name is None else np.asarray(arrays[name]).reshape(-1, arrays[name].shape[-1])
 
@@ -108,7 +140,7 @@ def naming_row(column: object, label: object) -> Iterator[None]:
 
 
 @contextmanager
-def _arrays_in(path: Path) -> Iterator[Any]:
+def arrays_in(path: Path) -> Iterator[Any]:
     """A mapping from names to the file's arrays. Nothing is unpickled."""
     suffix = path.suffix.lower()
     with ExitStack() as stack:
@@ -152,9 +184,9 @@ def _chosen_name(names: Collection[str], key: str | None, path: Path) -> str:
     return likely[0]
 
 
-def _in_memory(cell: object) -> np.ndarray:
+def _in_memory(cell: Any) -> np.ndarray:
     try:
-        array = np.asarray(cell)
+        array = np.asarray(cell.astype(float).filled(np.nan) if np.ma.isMaskedArray(cell) else cell)
         if array.dtype.kind == "O" and array.ndim:  # Parquet gives a matrix as a vector of vectors.
             array = np.array(array.tolist(), float)
     except (TypeError, ValueError):

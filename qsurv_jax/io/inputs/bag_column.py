@@ -15,9 +15,19 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from qsurv_jax._base.arrays import Floats, Indices
-from qsurv_jax._base.errors import InputError, whole_number
-from qsurv_jax.io.inputs.array_files import Stored, naming_row, opened, positions_in, sources_of
-from qsurv_jax.io.inputs.column import MAX_SURVEYED_ROWS, Cells, Declaration, InputColumn, as_keys
+from qsurv_jax._base.diagnostics import Diagnostic
+from qsurv_jax._base.errors import InputError, first_few, whole_number
+from qsurv_jax.io.inputs.array_files import (
+    Labels,
+    Stored,
+    in_order,
+    naming_row,
+    opened,
+    positions_in,
+    sources_of,
+    usual_labels,
+)
+from qsurv_jax.io.inputs.column import Cells, Declaration, InputColumn, as_keys, surveyed_cells
 from qsurv_jax.io.inputs.features import Features, FeatureScaling
 from qsurv_jax.io.inputs.keywords import Reader
 from qsurv_jax.io.tables.cells import find_column, from_plain, to_plain
@@ -33,6 +43,7 @@ class Bag(Declaration):
 
     A cell is an array (instances, width), or the path of a `.npy`, `.npz` or HDF5 file that holds one. A list
     of paths, or paths joined by semicolons, is one bag of all their instances. Files are read when needed.
+    The columns of a DataFrame are matched by their names.
 
     Attributes:
         key: The name of the array, in files that hold several. By default it is `features`, or the only one.
@@ -48,11 +59,20 @@ class Bag(Declaration):
 
     def survey(self, frame: pd.DataFrame, column: Hashable) -> "BagColumn":
         shapes = []
-        for label, cell in frame[column].iloc[:: -(-len(frame) // MAX_SURVEYED_ROWS)].items():
+        cells = surveyed_cells(frame[column])
+        for label, cell in cells.items():
             with naming_row(column, label), opened(sources_of(cell)[0], self.key) as stored:
                 shapes.append(stored.shape)
         widths = Counter(shape[-1] for shape in shapes if len(shape) > 1)
-        return BagColumn.of(column, self, widths.most_common(1)[0][0] if widths else 1)
+        if not widths and len(set(shapes)) == 1 and min(shapes[0], default=0) >= MIN_SIZE_TO_JUDGE:
+            Diagnostic(
+                "vectors-as-bags",
+                f"The cells of {column!r} are vectors of {shapes[0][0]:,} numbers. As bags, they are sets of "
+                "single numbers, whose order is ignored.",
+                "If they are embeddings, declare them with `qs.Vector()`.",
+            ).warn()
+        width = widths.most_common(1)[0][0] if widths else 1
+        return BagColumn.of(column, self, width, usual_labels(cells, pd.DataFrame))
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,6 +84,7 @@ class BagKey:
     size: int
     mean: Floats
     mean_square: Floats
+    is_padded: bool
 
 
 class BagScaling(NamedTuple):
@@ -93,18 +114,20 @@ class BagColumn(InputColumn):
     """A column of bags. `shapes` is that of one instance.
 
     Attributes:
+        labels: The names of an instance's numbers, if the cells had any.
         scaling: That of the training rows; None before a fit.
     """
 
     kind = "bag"
 
     declaration: Bag
+    labels: Labels = ()
     scaling: BagScaling | None = None
 
     @classmethod
-    def of(cls, column: Hashable, declaration: Bag, width: int) -> Self:
+    def of(cls, column: Hashable, declaration: Bag, width: int, labels: Labels) -> Self:
         """The column of bags whose instances have this width, not yet scaled."""
-        return cls(column, jax.ShapeDtypeStruct((width,), np.float32), declaration=declaration)
+        return cls(column, jax.ShapeDtypeStruct((width,), np.float32), declaration=declaration, labels=labels)
 
     @property
     def feature_count(self) -> int:
@@ -122,14 +145,20 @@ class BagColumn(InputColumn):
             size = len(instances)
             # Summed in 64 bits, so that the order of the instances cannot show.
             mean = instances.sum(axis=0, dtype=float) / size
-            return BagKey(
-                cell, label, size, mean, np.einsum("ij,ij->j", instances, instances, dtype=float) / size
-            )
+            mean_square = np.einsum("ij,ij->j", instances, instances, dtype=float) / size
+            return BagKey(cell, label, size, mean, mean_square, _is_padded(instances))
 
         return as_keys([key_of(*row) for row in frame[find_column(frame, self.column)].items()])
 
     def keys(self, frame: pd.DataFrame) -> Cells:
         keys = self.cells(frame)
+        if padded := [key.label for key in keys if key.is_padded]:
+            Diagnostic(
+                "padded-bags",
+                f"Bags in {self.column!r} end in instances of zeros (rows {first_few(padded)}). Those count "
+                "as instances, and dilute the mean.",
+                "If they are padding, remove them: bags may have any sizes.",
+            ).warn()
         if self.scaling is not None:
             # The mean of a few instances strays further than any in training, but they themselves do not.
             large = np.array([key.size >= MIN_SIZE_TO_JUDGE for key in keys], bool)
@@ -183,7 +212,7 @@ class BagColumn(InputColumn):
         parts = []
         start = 0
         with naming_row(self.column, label):
-            for source in sources_of(cell):
+            for source in sources_of(in_order(cell, self.labels, pd.DataFrame)):
                 with opened(source, self.declaration.key) as stored:
                     matrix = self._as_matrix(stored)
                     stop = start + len(matrix)
@@ -221,10 +250,10 @@ class BagColumn(InputColumn):
         return [f"at most {self.declaration.sample} instances of {self.column!r} in a step"]
 
     def summary(self) -> str:
+        instances = "numbers" if self.feature_count == 1 else f"vectors of {self.feature_count:,} numbers"
         return (
-            f"{self.column!r} is a bag of vectors of {self.feature_count:,} numbers, of which a step of "
-            "training "
-            f"reads at most {self.declaration.sample:,}."
+            f"{self.column!r} is a bag of {instances}, of which a step of training reads at most "
+            f"{self.declaration.sample:,}."
         )
 
     def to_json(self) -> dict[str, Any]:
@@ -232,6 +261,7 @@ class BagColumn(InputColumn):
         return {
             "column": to_plain(self.column),
             "declaration": asdict(self.declaration),
+            **({"labels": self.labels} if self.labels else {}),
             "scaling": self.scaling.of_means.to_json(),
             "centre": self.scaling.centre.tolist(),
             "scale": self.scaling.scale.tolist(),
@@ -240,5 +270,11 @@ class BagColumn(InputColumn):
     @classmethod
     def from_json(cls, data: dict[str, Any], reader: Reader | None) -> Self:
         centre, scale = (np.array(data[name], np.float32) for name in ("centre", "scale"))
-        column = cls.of(from_plain(data["column"]), Bag(**data["declaration"]), len(centre))
+        labels = tuple(data.get("labels", ()))
+        column = cls.of(from_plain(data["column"]), Bag(**data["declaration"]), len(centre), labels)
         return replace(column, scaling=BagScaling(FeatureScaling.from_json(data["scaling"]), centre, scale))
+
+
+def _is_padded(instances: Instances) -> bool:
+    """Whether a bag ends in zeros, although it begins as an embedding does: with several fractions."""
+    return not instances[-1].any() and np.count_nonzero(instances[0] % 1) > 1

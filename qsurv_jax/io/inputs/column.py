@@ -1,5 +1,6 @@
 """The column that a backbone reads. A row is arrays, alone or nested, of the same shapes in every row."""
 
+import math
 import zlib
 from abc import ABC, abstractmethod
 from collections.abc import Generator, Hashable, Iterable, Iterator, Sequence
@@ -31,7 +32,8 @@ Shapes: TypeAlias = PyTree
 
 MAX_SURVEYED_ROWS = 32
 LET_INPUTS_LACK = (
-    "Give every row its input, or declare it, as in `inputs={name: qs.Vector()}`, to let rows lack it."
+    "Give every row its input. To let rows lack it, declare it, as in `inputs={name: qs.Vector()}`; "
+    "or for images, with `inputs={}`."
 )
 REREAD_ROWS = 8
 """A model's first predictions read this many of their rows twice, to notice a reader that draws at random."""
@@ -319,6 +321,11 @@ def complete_column(frame: pd.DataFrame, column: Hashable) -> pd.Series:
     cells = frame[find_column(frame, column)]
     refuse(cells, cells.isna().to_numpy(), "is missing", LET_INPUTS_LACK, values=False)
     return cells
+
+
+def surveyed_cells(cells: pd.Series) -> pd.Series:
+    """At most `MAX_SURVEYED_ROWS` of the cells, evenly spaced."""
+    return cells.iloc[:: math.ceil(len(cells) / MAX_SURVEYED_ROWS)]
 
 
 def as_keys(items: Sequence[object]) -> Cells:

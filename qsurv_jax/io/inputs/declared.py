@@ -10,7 +10,7 @@ from qsurv_jax._base.errors import InputError, check_choice
 from qsurv_jax.io.encoding.keywords import as_list
 from qsurv_jax.io.inputs.array_files import is_array, missing_cells, naming_row, opened, sources_of
 from qsurv_jax.io.inputs.bag_column import Bag, BagColumn
-from qsurv_jax.io.inputs.column import MAX_SURVEYED_ROWS, Declaration, InputColumn
+from qsurv_jax.io.inputs.column import Declaration, InputColumn, surveyed_cells
 from qsurv_jax.io.inputs.keywords import reader_of
 from qsurv_jax.io.inputs.scan_column import ScanColumn
 from qsurv_jax.io.inputs.scan_declaration import Scan
@@ -70,7 +70,10 @@ def rows_with_input(frame: pd.DataFrame, column: Hashable) -> pd.DataFrame:
     """The rows whose cell in this column is not missing. There must be some."""
     present = ~missing_cells(frame[column])
     if not present.any():
-        raise InputError(f"Column {column!r} is missing in every row.", "Leave it out of `inputs`.")
+        raise InputError(
+            f"Column {column!r} is missing in every row that the model is fitted on.",
+            "Leave it out of `inputs`; or, in cross-validation, let several folds have it.",
+        )
     return frame[present]
 
 
@@ -116,7 +119,7 @@ def _inferred(frame: pd.DataFrame, column: Hashable) -> Declaration | None:
     """The kind that most of a sample of the cells have, if any. Another cell is refused when it is read."""
     cells = rows_with_input(frame, column)[column]
     shapes = []
-    for label, cell in cells.iloc[:: -(-len(cells) // MAX_SURVEYED_ROWS)].items():
+    for label, cell in surveyed_cells(cells).items():
         if isinstance(cell, Mapping):
             return None
         sources = sources_of(cell)
@@ -124,6 +127,8 @@ def _inferred(frame: pd.DataFrame, column: Hashable) -> Declaration | None:
             shape = stored.shape
         while len(shape) > 1 and shape[0] == 1:
             shape = shape[1:]
+        if shape[1:] == (1,):  # A column of numbers is read as a row of them is.
+            shape = shape[:1]
         shapes.append(shape if len(sources) == 1 else (len(sources), shape[-1]))
     axes = Counter(map(len, shapes))
     if axes.most_common(1)[0][0] > 2:

@@ -18,7 +18,7 @@ from qsurv_jax.images.readers import REGISTER, parse_labels, read_volume
 from qsurv_jax.images.resampling import Box, resampled
 from qsurv_jax.images.scans import Pixels, Volume, canonical, existing, is_dicom, is_nifti, reading
 from qsurv_jax.images.segmentation import read_segmentation, segments_of_labels, tumour_segments
-from qsurv_jax.io.inputs.array_files import ARRAY_SUFFIXES, HDF5_SUFFIXES, _arrays_in, is_path, opened
+from qsurv_jax.io.inputs.array_files import ARRAY_SUFFIXES, HDF5_SUFFIXES, arrays_in, is_path, opened
 from qsurv_jax.io.inputs.image_decoding import RowCells
 from qsurv_jax.io.inputs.scan_declaration import Scan
 
@@ -148,7 +148,7 @@ def _read_array(
     size = None
     if is_path(cell):
         path = existing(cell)
-        with reading(path), _arrays_in(path) as arrays:
+        with reading(path), arrays_in(path) as arrays:
             names = [name for name in arrays if name not in SPACING_NAMES]
             likely = [name for name in names if name.rpartition("/")[2].lower() in usual] or names
             if key is None and len(likely) != 1:

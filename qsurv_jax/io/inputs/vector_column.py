@@ -11,8 +11,8 @@ import pandas as pd
 
 from qsurv_jax._base.arrays import Floats
 from qsurv_jax._base.errors import InputError
-from qsurv_jax.io.inputs.array_files import naming_row, opened
-from qsurv_jax.io.inputs.column import MAX_SURVEYED_ROWS, Cells, Declaration, InputColumn, as_keys
+from qsurv_jax.io.inputs.array_files import Labels, in_order, naming_row, opened, usual_labels
+from qsurv_jax.io.inputs.column import Cells, Declaration, InputColumn, as_keys, surveyed_cells
 from qsurv_jax.io.inputs.features import Features, FeatureScaling
 from qsurv_jax.io.inputs.keywords import Reader
 from qsurv_jax.io.tables.cells import find_column, from_plain, to_plain
@@ -24,6 +24,7 @@ class Vector(Declaration):
 
     A cell is an array, a list, or the path of a `.npy`, `.npz` or HDF5 file. The components are scaled as
     numeric covariates are, and form a block with a prior variance of its own. A NaN among them is imputed.
+    The components of a pandas Series are matched by their names.
 
     Attributes:
         key: The name of the array, in files that hold several. By default it is `features`, or the only one.
@@ -33,10 +34,11 @@ class Vector(Declaration):
 
     def survey(self, frame: pd.DataFrame, column: Hashable) -> "VectorColumn":
         widths: Counter[int] = Counter()
-        for label, cell in frame[column].iloc[:: -(-len(frame) // MAX_SURVEYED_ROWS)].items():
+        cells = surveyed_cells(frame[column])
+        for label, cell in cells.items():
             with naming_row(column, label):
                 widths[len(_read_vector(cell, self.key))] += 1
-        return VectorColumn.of(column, self, widths.most_common(1)[0][0])
+        return VectorColumn.of(column, self, widths.most_common(1)[0][0], usual_labels(cells, pd.Series))
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -44,18 +46,20 @@ class VectorColumn(InputColumn):
     """A column of vectors. A row's key is its vector, unscaled.
 
     Attributes:
+        labels: The names of the components, if the cells had any.
         scaling: That of the training rows; None before a fit.
     """
 
     kind = "vector"
 
     declaration: Vector
+    labels: Labels = ()
     scaling: FeatureScaling | None = None
 
     @classmethod
-    def of(cls, column: Hashable, declaration: Vector, width: int) -> Self:
+    def of(cls, column: Hashable, declaration: Vector, width: int, labels: Labels) -> Self:
         """The column of vectors of this width, not yet scaled."""
-        return cls(column, jax.ShapeDtypeStruct((width,), np.float32), declaration=declaration)
+        return cls(column, jax.ShapeDtypeStruct((width,), np.float32), declaration=declaration, labels=labels)
 
     @property
     def feature_count(self) -> int:
@@ -65,7 +69,7 @@ class VectorColumn(InputColumn):
         vectors = []
         for label, cell in frame[find_column(frame, self.column)].items():
             with naming_row(self.column, label):
-                vectors.append(_read_vector(cell, self.declaration.key))
+                vectors.append(_read_vector(in_order(cell, self.labels, pd.Series), self.declaration.key))
                 if len(vectors[-1]) != self.feature_count:
                     raise InputError(f"Its width is {len(vectors[-1]):,}, not {self.feature_count:,}.")
         return as_keys(vectors)
@@ -98,17 +102,20 @@ class VectorColumn(InputColumn):
 
     def to_json(self) -> dict[str, Any]:
         assert self.scaling is not None
-        declaration = asdict(self.declaration)
         return {
             "column": to_plain(self.column),
-            "declaration": declaration,
+            "declaration": asdict(self.declaration),
+            **({"labels": self.labels} if self.labels else {}),
             "scaling": self.scaling.to_json(),
         }
 
     @classmethod
     def from_json(cls, data: dict[str, Any], reader: Reader | None) -> Self:
         scaling = FeatureScaling.from_json(data["scaling"])
-        column = cls.of(from_plain(data["column"]), Vector(**data["declaration"]), len(scaling.centre))
+        labels = tuple(data.get("labels", ()))
+        column = cls.of(
+            from_plain(data["column"]), Vector(**data["declaration"]), len(scaling.centre), labels
+        )
         return replace(column, scaling=scaling)
 
 

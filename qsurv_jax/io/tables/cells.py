@@ -81,7 +81,8 @@ def distinct(column: pd.Series) -> tuple[Indices, list[Any]]:
         index, uniques = pd.factorize(column)
     except (TypeError, NotImplementedError):
         raise InputError(
-            f"Column {column.name!r} holds lists or other containers.", "Give each value a column of its own."
+            f"Column {column.name!r} holds lists or other containers.",
+            "Give each value a column of its own, or if they are vectors or bags, name it in `inputs=`.",
         ) from None
     values = list(np.asarray(uniques, dtype=None if uniques.dtype.kind == "f" else object))
     present = np.array([not (isinstance(cell, str) and cell.strip().lower() in MISSING) for cell in values])

@@ -67,6 +67,7 @@ def _panel(study: Study, gains: pd.DataFrame) -> Panel:
         baseline = f"The clinical columns are those in no block: {in_words(map(short_text, clinical))}."
     else:
         baseline = f"The clinical columns are the {format_count(len(clinical), 'covariate')} in no block."
+    kinds = getattr(study.model.schema.inputs, "kinds", ())
     caption = paragraph(
         "Each figure is the change in a score when penalised Cox is fitted again with one more block or "
         f"input, and scored on {study.rows.describe()}.",
@@ -75,8 +76,9 @@ def _panel(study: Study, gains: pd.DataFrame) -> Panel:
         "information.",
         "Ranges are paired 95% intervals with the fits held fixed, and do not allow for the number of "
         "comparisons." * bool(study.options.bootstrap),
-        "Cox reads only the mean of a bag, so what attention adds is not counted here."
-        * ("bag" in getattr(study.model.schema.inputs, "kinds", ())),
+        "Cox reads only the mean of a bag, so what attention adds is not counted here." * ("bag" in kinds),
+        "Cox reads only a scan's millilitres at each intensity, so what their shape adds is not counted here."
+        * ("scan" in kinds),
         _describe_unread(study),
     )
     rows = gains.reset_index()
