@@ -309,7 +309,8 @@ def readable_inputs(cohort: Cohort, *, transforms: bool = False) -> InputSet | N
     declared = cohort.keywords.get("inputs")
     if not (isinstance(declared, Mapping) and declared):
         return None
-    surveyed = InputSet.from_keywords(cohort.frames[0], {"inputs": declared}, first_release=False)
+    keywords: Any = {"inputs": declared, "missing": cohort.columns.missing}
+    surveyed = InputSet.from_keywords(cohort.frames[0], keywords, first_release=False)
     return replace(surveyed, transforms=transforms).for_training(cohort.frames[:1], progress=False)[0]
 
 

@@ -64,7 +64,7 @@ def test_the_column_has_the_frames_index_and_its_gaps(embed, paths):
     assert frame.x.isna().tolist() == [False, True, False, True, True, False]
     assert_allclose(np.stack(frame.x.dropna().tolist()), truth([3, 1, 3]), atol=1e-6)
     assert frame.x.iloc[0].dtype == np.float32
-    assert embed([], means).empty
+    assert embed([], means).shape == (0,)
     assert embed([None], means).tolist() == [None]
 
 

@@ -93,3 +93,20 @@ def test_what_an_nnx_backbone_sows_keeps_its_name():
     model = qs.fit(frame, inputs={"slide": qs.Bag()}, backbone=Attends(), **quick)
     assert list(model.intermediates(frame)) == ["attention"]
     assert model.attention(frame)[0].argmax() == frame.slide[0][:, 0].argmax()
+
+
+@pytest.mark.parametrize("missing", [-999, {"rna": [-999, "unknown"]}])
+def test_codes_for_missing_values_hold_within_vectors(missing, tmp_path):
+    coded, blank = (
+        with_cell(FRAME, 0, "rna", np.append(first, FRAME.rna[0][1:])) for first in (-999, np.nan)
+    )
+    qs.fit_reference(coded, missing=missing).save(tmp_path / "model")
+    assert_allclose(qs.load(tmp_path / "model").survival(coded, TIMES), curves(blank))
+    assert coded.rna[0][0] == -999
+
+
+def test_embeddings_of_a_list_join_a_shuffled_table_by_position():
+    frame = pd.DataFrame({"grey": [0.25, 0.5, 0.75]}, index=[2, 0, 1])
+    reading = {"image_reader": lambda grey: np.full((2, 2), grey), "cache": False, "progress": False}
+    frame["vector"] = qs.embed(list(frame.grey), lambda images: images[:, 0, 0].reshape(-1, 1), **reading)
+    assert np.concatenate(frame.vector.tolist()).tolist() == frame.grey.tolist()

@@ -41,7 +41,7 @@ def embed(
     batch_size: int | None = None,
     cache: bool | str | os.PathLike[str] = True,
     progress: bool = True,
-) -> pd.Series:
+) -> pd.Series | NDArray[np.object_]:
     """A column with each image's vector from a frozen encoder, which `fit` takes as an input.
 
     Vectors are stored as they are computed, so the same call goes on where an interrupted one stopped. A
@@ -69,8 +69,9 @@ def embed(
         progress: Whether to show a progress bar, on standard error.
 
     Returns:
-        A Series of float32 arrays, with the index of `paths` if that is a Series. They are (width,), or
-        (images, width) if any cell is a list. A missing cell gives None.
+        A float32 array for each cell: (width,), or (images, width) if any cell is a list. A missing cell
+        gives None. They are in a Series with the index of `paths` if that is a Series, and otherwise in a
+        NumPy array of objects.
 
     Raises:
         InputError: Some images cannot be read; it names their rows, and the others' vectors are stored.
@@ -116,7 +117,9 @@ def embed(
             preprocess = AsRead(example.shape)
         wide = example is not None and bool(example.min() < 0 or example.max() > 1)
         chosen = own_encoder(encoder, preprocess, batch_size or BATCH_SIZE, wide=wide)
-    return items.column(embed_items(items, source, chosen, parent, progress=progress))
+    column = items.column(embed_items(items, source, chosen, parent, progress=progress))
+    # pandas would align a new index with that of a shuffled table, and give rows each other's vectors.
+    return column if isinstance(paths, pd.Series) else column.to_numpy()
 
 
 def _cache_parent(cache: object) -> Path | None:

@@ -45,7 +45,7 @@ def with_declarations(call: Call) -> Call:
         return call
     declared = declared_inputs(as_frame(keywords["frame"]), keywords)
     if declared is None:
-        return cast(Call, {**call, "inputs": None}) if keywords.get("inputs") in ({}, []) else call
+        return cast(Call, {**call, "inputs": None}) if keywords.get("inputs") in ({}, [], ()) else call
     if keywords.get("frozen") and keywords.get("backbone") is None:
         raise InputError(
             "`frozen` is for one column of images that every row has, or for a `backbone` of your own.",

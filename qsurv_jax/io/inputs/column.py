@@ -109,6 +109,10 @@ class InputColumn:
             rows = (_as_arrays(call_reader(reader, key), _result_for(key)) for key in keys)
         return cls(name, _common_shapes(rows), reader)
 
+    def with_missing_codes(self, codes: Sequence[str]) -> Self:
+        """The column that takes these codes for missing values, if it is of a kind that imputes them."""
+        return self
+
     @property
     def columns(self) -> tuple[Hashable, ...]:
         """All the columns that a row's input is made from, with `column` first."""

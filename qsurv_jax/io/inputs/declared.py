@@ -44,6 +44,8 @@ def declared_inputs(frame: pd.DataFrame, keywords: Mapping[str, Any]) -> Declare
             return None
     if given is None:
         given = {}
+    elif isinstance(given, set):  # Its own order differs from run to run, and so would the fit.
+        given = dict.fromkeys(sorted(given, key=str))
     elif not isinstance(given, Mapping):
         given = dict.fromkeys([given] if is_one_name else as_list(given))
     named = dict(zip(find_columns(frame, given), given.values(), strict=True))

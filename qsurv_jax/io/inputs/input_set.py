@@ -22,6 +22,7 @@ from qsurv_jax._base.errors import InputError
 from qsurv_jax._base.streams import read_ahead
 from qsurv_jax.core.blocks import INPUT_ROWS_PER_BLOCK, Block, Positions
 from qsurv_jax.core.training_data import ColumnBlock
+from qsurv_jax.io.encoding.codes import codes_of, parse_missing
 from qsurv_jax.io.inputs.array_files import missing_cells
 from qsurv_jax.io.inputs.column import Cells, InputColumn, as_keys, unused_image_keywords
 from qsurv_jax.io.inputs.declared import DECLARED_KINDS, rows_with_input
@@ -70,8 +71,10 @@ class InputSet(InputColumn):
 
     @classmethod
     def from_keywords(cls, frame: pd.DataFrame, keywords: InputKeywords, *, first_release: bool) -> Self:
+        missing = parse_missing(keywords.get("missing"))
         parts = [
-            each.survey(rows_with_input(frame, name), name) for name, each in _declared(keywords).items()
+            each.survey(rows_with_input(frame, name), name).with_missing_codes(codes_of(missing, name))
+            for name, each in _declared(keywords).items()
         ]
         if keywords.get("image") is not None:
             rows = rows_with_input(frame, ImageColumn.named_columns(frame, keywords)[0])

@@ -1,5 +1,6 @@
 """A column of vectors, such as gene expression or an embedding. They join the covariates as a block."""
 
+import math
 from collections import Counter
 from collections.abc import Hashable, Sequence
 from dataclasses import asdict, dataclass, replace
@@ -15,7 +16,7 @@ from qsurv_jax.io.inputs.array_files import Labels, in_order, naming_row, opened
 from qsurv_jax.io.inputs.column import Cells, Declaration, InputColumn, as_keys, surveyed_cells
 from qsurv_jax.io.inputs.features import Features, FeatureScaling
 from qsurv_jax.io.inputs.keywords import Reader
-from qsurv_jax.io.tables.cells import find_column, from_plain, to_plain
+from qsurv_jax.io.tables.cells import find_column, from_plain, parse_number, to_plain
 
 
 @dataclass(frozen=True)
@@ -47,6 +48,7 @@ class VectorColumn(InputColumn):
 
     Attributes:
         labels: The names of the components, if the cells had any.
+        missing_codes: The numbers that stand for a missing component.
         scaling: That of the training rows; None before a fit.
     """
 
@@ -54,12 +56,17 @@ class VectorColumn(InputColumn):
 
     declaration: Vector
     labels: Labels = ()
+    missing_codes: tuple[float, ...] = ()
     scaling: FeatureScaling | None = None
 
     @classmethod
     def of(cls, column: Hashable, declaration: Vector, width: int, labels: Labels) -> Self:
         """The column of vectors of this width, not yet scaled."""
         return cls(column, jax.ShapeDtypeStruct((width,), np.float32), declaration=declaration, labels=labels)
+
+    def with_missing_codes(self, codes: Sequence[str]) -> Self:
+        numbers = [float(parse_number(code)) for code in codes]
+        return replace(self, missing_codes=tuple(filter(math.isfinite, numbers)))
 
     @property
     def feature_count(self) -> int:
@@ -72,6 +79,7 @@ class VectorColumn(InputColumn):
                 vectors.append(_read_vector(in_order(cell, self.labels, pd.Series), self.declaration.key))
                 if len(vectors[-1]) != self.feature_count:
                     raise InputError(f"Its width is {len(vectors[-1]):,}, not {self.feature_count:,}.")
+                vectors[-1][np.isin(vectors[-1], self.missing_codes)] = np.nan
         return as_keys(vectors)
 
     def keys(self, frame: pd.DataFrame) -> Cells:
@@ -106,6 +114,7 @@ class VectorColumn(InputColumn):
             "column": to_plain(self.column),
             "declaration": asdict(self.declaration),
             **({"labels": self.labels} if self.labels else {}),
+            **({"missing_codes": self.missing_codes} if self.missing_codes else {}),
             "scaling": self.scaling.to_json(),
         }
 
@@ -116,7 +125,7 @@ class VectorColumn(InputColumn):
         column = cls.of(
             from_plain(data["column"]), Vector(**data["declaration"]), len(scaling.centre), labels
         )
-        return replace(column, scaling=scaling)
+        return replace(column, scaling=scaling, missing_codes=tuple(data.get("missing_codes", ())))
 
 
 def _read_vector(cell: object, key: str | None) -> Floats:
