@@ -37,6 +37,7 @@ from qsurv_jax.evaluation.search_space import Keywords, Space, draw_trials, valu
 from qsurv_jax.io.encoding.cohort import Cohort, outcome_columns
 from qsurv_jax.io.inputs.choice import for_cohort
 from qsurv_jax.methods import Method
+from qsurv_jax.models import reference
 from qsurv_jax.models.fit import fit_many
 from qsurv_jax.models.keywords import DEFAULTS, FitKeywords, checked
 from qsurv_jax.models.model import Model
@@ -162,6 +163,9 @@ class Strategy(Protocol):
 
 
 def _strategy(call: Keywords) -> Strategy:
+    if isinstance(method := call.get("method"), str) and method in reference.METHODS:
+        advice = "Fit it with `fit`. The method 'penalised-cox' chooses its own penalties."
+        raise InputError(f"The method {method!r} has no settings to tune.", advice)
     # A search that the first release began was the paper's, and must go on as it began.
     nearby = call.get("preset", "default") == "default" and not is_of_first_release(call.get("checkpoint"))
     trials = call.pop("trials", None)

@@ -3,15 +3,14 @@
 from dataclasses import replace
 from typing import Any, cast
 
-from qsurv_jax._base.diagnostics import Diagnostic, collect
+from qsurv_jax._base.diagnostics import Diagnostic
 from qsurv_jax._base.errors import InputError, first_few
 from qsurv_jax.core.method import Method
 from qsurv_jax.io.encoding.blocks import choose_blocks
-from qsurv_jax.io.encoding.codes import codes_of, with_value_codes
-from qsurv_jax.io.encoding.cohort import Cohort, as_frame, outcome_columns
+from qsurv_jax.io.encoding.codes import codes_of
+from qsurv_jax.io.encoding.cohort import Cohort, as_frame
 from qsurv_jax.io.encoding.encoder import Encoder
 from qsurv_jax.io.encoding.keywords import as_list
-from qsurv_jax.io.encoding.selection import NoMatchError, chosen_rows
 from qsurv_jax.io.inputs.choice import image_differences, keywords_of
 from qsurv_jax.io.inputs.input_set import InputSet
 from qsurv_jax.io.inputs.keywords import reader_of
@@ -19,7 +18,13 @@ from qsurv_jax.io.tables.cells import find_columns, fold
 from qsurv_jax.methods import Anchored
 from qsurv_jax.models.keywords import FitCall
 from qsurv_jax.models.model import Model
-from qsurv_jax.models.outcome_keywords import COLUMN_ROLES, Keywords, outcome_keywords
+from qsurv_jax.models.outcome_keywords import (
+    COLUMN_ROLES,
+    Keywords,
+    as_written,
+    outcome_keywords,
+    warn_of_rows_left_out,
+)
 from qsurv_jax.models.private import is_private, withheld
 from qsurv_jax.networks import Network
 from qsurv_jax.networks.backbones import as_linen, is_nnx
@@ -29,12 +34,6 @@ from qsurv_jax.training.own_code import Verdict
 from qsurv_jax.training.presets import PRESETS, Size, choose_settings
 from qsurv_jax.training.settings import BACKBONE_SETTINGS
 from qsurv_jax.training.unused import IMPLIED, given_names, unused_keyword
-
-ROW_RULES = {
-    "where": "To fit all the rows, give `where=''`; to keep the filter, give it again.",
-    "drop_missing_outcomes": "Complete those rows, or confirm it with `drop_missing_outcomes=True`.",
-}
-"""The keywords that leave rows out, and the advice if one does so although it was only inherited."""
 
 
 def continued_call(call: FitCall, model: Model) -> FitCall:
@@ -67,7 +66,7 @@ def continued_call(call: FitCall, model: Model) -> FitCall:
     continued = settings | keywords | outcome_keywords(keywords, model) | covariates
     if any(column.take_bounds for column in model.schema.encoder.offered):
         continued["take_bounds"] = True
-    _warn_of_rows_left_out(continued, [name for name in ROW_RULES if name not in call])
+    warn_of_rows_left_out(continued, call, "the model in `init`")
     continued[IMPLIED] = frozenset(continued.keys() - given_names(call) - {IMPLIED})
     return cast(FitCall, continued)
 
@@ -91,12 +90,12 @@ def inheritance(call: FitCall, model: Model) -> list[str]:
     keywords: Keywords = dict(call)
     given = given_names(keywords)
     taken = [
-        _as_written(name, keywords[name])
+        as_written(name, keywords[name])
         for name in vars(model.schema.columns) | {"take_bounds": None}
         if name not in {*given, "time", "event"} and keywords.get(name) not in (None, False, ())
     ]
     lost = [
-        _as_written(name, column)
+        as_written(name, column)
         for name in (*COLUMN_ROLES, "bounds")
         if (column := getattr(model.schema.columns, name)) is not None
         and name not in given
@@ -156,46 +155,6 @@ def _nearest_presets(model: Model) -> list[str]:
     if not model.settings.anchor:
         differences["default"] = min(differences["default"], differences["default-0.1"])
     return [preset for preset, count in differences.items() if count == min(differences.values())]
-
-
-def _as_written(name: str, value: Any) -> str:
-    """A keyword and its value, as the user might write them."""
-    if name == "where":
-        value = [str(condition) for condition in value]
-    elif name == "missing":
-        value = [code if column is None else f"{column}={code}" for column, code in value]
-    if isinstance(value, list | tuple):
-        value = value[0] if len(value) == 1 else list(value)
-    return f"`{name}={value!r}`"
-
-
-def _warn_of_rows_left_out(keywords: Keywords, inherited: list[str]) -> None:
-    """Warn of each of these inherited `ROW_RULES` that leaves out rows of the new table."""
-    inherited = [name for name in inherited if keywords[name]]
-    if not inherited:
-        return
-    columns = outcome_columns(keywords)
-    with collect():  # Reading the cohort gives these.
-        frame = with_value_codes(as_frame(keywords["frame"]), columns)
-        try:
-            chosen = chosen_rows(frame, columns, take_bounds=bool(keywords.get("take_bounds")))
-        except NoMatchError as error:
-            if "where" not in inherited:
-                raise
-            raise InputError(
-                f"{error} The filter is that of the model in `init`.", ROW_RULES["where"]
-            ) from None
-    counts = {
-        "where": len(frame) - len(chosen.frame) - chosen.dropped,
-        "drop_missing_outcomes": chosen.dropped,
-    }
-    for name in inherited:
-        if counts[name]:
-            finding = (
-                f"The model in `init` has {_as_written(name, keywords[name])}, which leaves out "
-                f"{counts[name]:,} of the {len(frame):,} new rows."
-            )
-            Diagnostic("inherited-rule", finding, ROW_RULES[name]).warn()
 
 
 def _inherited_settings(method: str | Method, model: Model) -> Keywords:

@@ -13,6 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from qsurv_jax._base.arrays import Floats
+from qsurv_jax.core.outcome_kinds import OutcomeKind
 from qsurv_jax.core.weights import Weighting
 from qsurv_jax.io.encoding.encoder import Encoder
 from qsurv_jax.models.hazard_ratios import Contrast, Ends, differences
@@ -176,11 +177,15 @@ class CoxEffects:
         effects = cls(
             rows.terms, fit.centre, fit.coefficients, ends, rows, fit.ties, rows.firth, has_repeated_events
         )
+        return effects.with_frailties_of(fit)
+
+    def with_frailties_of(self, fit: CoxFit) -> Self:
+        """These effects with that fit's frailties, or with none if it has none."""
         frailties = [each for each in fit.by_cause if isinstance(each, FrailtyFit)]
         if not frailties:
-            return effects
+            return replace(self, frailty_variances=None, log_frailties=None)
         return replace(
-            effects,
+            self,
             frailty_variances=np.array([each.variance for each in frailties]),
             log_frailties=np.array([each.log_frailties for each in frailties]),
         )
@@ -210,3 +215,11 @@ class CoxEffects:
             np.sum(each * (covariance @ each), axis=0) for each in differences(self.terms, contrasts)
         ]
         return np.sqrt(np.maximum(np.concatenate(variances), 0))
+
+
+def marginal_variances(effects: CoxEffects | None, kind: OutcomeKind) -> Floats | None:
+    """Each cause's variance of the frailty over which a new cluster is averaged; None with no frailty."""
+    if effects is None or effects.frailty_variances is None:
+        return None
+    # Nobody leaves by a cause that recurs, so its mean frailty stays at one.
+    return effects.frailty_variances * np.isin(np.arange(1, kind.causes + 1), kind.terminal_causes)

@@ -7,12 +7,11 @@ from dataclasses import dataclass, field
 import numpy as np
 import pandas as pd
 
-from qsurv_jax._base.arrays import Floats, fraction_elapsed
-from qsurv_jax.core.step_hazard import steps_taken
+from qsurv_jax._base.arrays import Floats
 from qsurv_jax.io.encoding.covariates import Column
 from qsurv_jax.models.cox_effects import CoxEffects
 from qsurv_jax.models.private import round_step
-from qsurv_jax.models.reference_curves import BaselineHazard
+from qsurv_jax.models.reference_curves import JUST_AFTER_ZERO, BaselineHazard
 from qsurv_jax.models.schema import Schema
 
 PRINTED_TIMES = 10
@@ -111,18 +110,14 @@ def _baseline_table(
     tables = []
     for stratum, label in enumerate(schema.strata.labels if schema.strata else [None]):
         steps = baseline.times[baseline.of_stratum(stratum)]
-        increments = baseline.increments[baseline.of_stratum(stratum)]
         # Rounding undoes the error of scaling, so that a step is at the very time that was recorded.
         at = (
             np.array([float(f"{each:.14g}") for each in np.unique(steps) * max_time])
             if times is None
             else times
         )
-        if baseline.steps:
-            taken = steps_taken(steps, np.maximum(at / max_time, 1e-300 * (times is None)))
-            hazards = np.cumsum(np.insert(increments, 0, 0, axis=0), axis=0)[taken]
-        else:
-            hazards = fraction_elapsed(at / max_time, np.append(0, steps)) @ increments
+        scaled = np.maximum(at / max_time, JUST_AFTER_ZERO * (times is None))
+        hazards = baseline.cumulative(stratum, scaled, is_gradual=not baseline.steps)
         for cause, hazard in zip(schema.columns.causes or [None], hazards.T, strict=True):
             groups = {"stratum": label, "cause": cause}
             named = {name: [value] * len(at) for name, value in groups.items() if value is not None}

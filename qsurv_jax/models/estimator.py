@@ -24,6 +24,7 @@ from qsurv_jax.io.encoding.cohort import as_frame
 from qsurv_jax.io.encoding.keywords import Blocks, Labels
 from qsurv_jax.io.encoding.outcomes import OutcomeColumns
 from qsurv_jax.io.tables import cells
+from qsurv_jax.models import reference
 from qsurv_jax.models.fit import fit
 from qsurv_jax.training.settings import KEYWORD_TYPES, TABLE_KEYWORDS
 
@@ -93,6 +94,7 @@ class SurvivalEstimator(SettingParameters, BaseEstimator):
     Args:
         method, preset, categorical, blocks, inputs, missing, take_bounds, progress: As in `fit`. An array's
             columns are named `x0`, `x1`, ...
+        strata, frailty: As in `fit`. They name columns of `X`, which are then no covariates.
         random_state: An integer is `fit`'s `seed`; None or a `RandomState` draws one.
         hidden, epochs, ensemble, ...: Any of `Settings`. Those left as `"preset"` follow the preset.
 
@@ -114,6 +116,8 @@ class SurvivalEstimator(SettingParameters, BaseEstimator):
     inputs: Labels | Mapping[Any, Any] | None = None
     missing: Labels | Mapping[Any, Labels] | None = None
     take_bounds: bool = False
+    strata: Labels | None = None
+    frailty: Hashable | None = None
     random_state: int | np.random.RandomState | None = 0
     progress: bool = False
 
@@ -142,6 +146,10 @@ class SurvivalEstimator(SettingParameters, BaseEstimator):
         seed = keywords.pop("random_state")
         if not isinstance(seed, Integral):
             seed = check_random_state(seed).randint(2**31 - 1)
+        if self.method in reference.METHODS:  # It has no settings, and refuses any that was changed.
+            for name, default in ({"preset": "default"} | dict.fromkeys(TABLE_KEYWORDS, "preset")).items():
+                if keywords[name] == default:
+                    del keywords[name]
         self.model_ = fit(frame, features=features, seed=seed, **keywords)
         self.unique_times_ = np.unique(self.model_.outcome.time)
         return self
@@ -154,7 +162,8 @@ class SurvivalEstimator(SettingParameters, BaseEstimator):
             The restricted mean time lost, `tau - RMST(tau)`, where `tau` is the end of follow-up; (rows,).
         """
         frame = self._covariates(X)
-        return self.model_.max_time - self.model_.rmst(frame, self.model_.max_time)
+        with reference.follow_up_allowed_for():
+            return self.model_.max_time - self.model_.rmst(frame, self.model_.max_time)
 
     @_with_estimator_advice
     def score(self, X: Table, y: Table, sample_weight: ArrayLike | None = None) -> float:
@@ -204,7 +213,8 @@ class SurvivalEstimator(SettingParameters, BaseEstimator):
         values = self.model_.cumulative_hazard(frame, self.unique_times_)
         if return_array:
             return np.exp(-values) if survival else values
-        last_hazards = self.model_.hazard(frame, 2 * self.model_.max_time)[:, 0]
+        with reference.follow_up_allowed_for():
+            last_hazards = self.model_.hazard(frame, 2 * self.model_.max_time)[:, 0]
         rows = zip(values, last_hazards, strict=True)
         return np.array([Curve(self.unique_times_, row, hazard, survival) for row, hazard in rows])
 

@@ -30,7 +30,6 @@ from qsurv_jax.io.encoding.cohort import Cohort
 from qsurv_jax.io.encoding.groups import UNSEEN, Groups
 from qsurv_jax.io.tables.cells import fold
 from qsurv_jax.models.predictor import Predictor, hazard_between
-from qsurv_jax.models.schema import Schema
 from qsurv_jax.stats.frailty import log_integrated_likelihood, posterior_mean
 
 VARIANCE_BOUNDS = (1e-4, 20.0)
@@ -64,7 +63,7 @@ def fit_frailty(marginal: Predictor, cohort: Cohort) -> Frailty:
     """The frailty of the cohort's clusters, given the model that was fitted to it."""
     frame = cohort.frames[0]
     outcome = cohort.outcome[: len(frame)]
-    clusters = known_clusters(marginal.schema, frame)
+    clusters = marginal.schema.cluster_codes(frame)
     weight = likelihood_weights(outcome, cohort.weighting)
     zero = np.zeros(len(frame))
     by_cause = []
@@ -78,14 +77,6 @@ def fit_frailty(marginal: Predictor, cohort: Cohort) -> Frailty:
         by_cause.append(_fit_cause(clusters, weight, events, at_entry, at_exit, is_terminal))
     variances, effects = zip(*by_cause, strict=True)
     return Frailty(np.array(variances), np.column_stack(effects))
-
-
-def known_clusters(schema: Schema, frame: pd.DataFrame) -> Indices:
-    """Each row's cluster among those of the fit; `UNSEEN` for a new one, and if the column is absent."""
-    clusters = schema.clusters
-    if clusters is None or fold(clusters.columns[0]) not in map(fold, frame.columns):
-        return np.full(len(frame), UNSEEN)
-    return clusters.codes(frame)
 
 
 def cohort_clusters(cohort: Cohort) -> Indices:

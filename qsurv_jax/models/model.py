@@ -18,7 +18,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from qsurv_jax._base.arrays import Floats
 from qsurv_jax._base.diagnostics import Diagnostic
-from qsurv_jax._base.errors import InputError, check_choice, first_few, whole_number
+from qsurv_jax._base.errors import InputError, check_choice, whole_number
 from qsurv_jax._base.storage import has_bundle
 from qsurv_jax._jax.forks import refuse_forked_worker
 from qsurv_jax.core.blocks import Block, block_pieces, blocks
@@ -31,10 +31,10 @@ from qsurv_jax.io.encoding.cohort import as_frame
 from qsurv_jax.io.inputs.keywords import Reader
 from qsurv_jax.methods import Anchored
 from qsurv_jax.models import recalibration, reference_saving, saving, sown
-from qsurv_jax.models.frailty import Frailty, known_clusters
+from qsurv_jax.models.frailty import Frailty
 from qsurv_jax.models.intervals import Question, confidence_limits
 from qsurv_jax.models.predictor import Predictor, cause_number, entry_allowed_for, gather
-from qsurv_jax.models.private import event_count
+from qsurv_jax.models.private import event_count, is_private
 from qsurv_jax.models.private_fitted import private_model
 from qsurv_jax.models.reference_model import Reference
 from qsurv_jax.networks.backbones import Backbone
@@ -70,7 +70,7 @@ class Model(Predictor):
         knots = self.fitted.states["knots"][0]
         pieces = block_pieces(self._on_device, self._blocks(frame))
         if self.frailty is not None:
-            pieces = self.frailty.conditional(pieces, known_clusters(self.schema, frame), self.schema.kind)
+            pieces = self.frailty.conditional(pieces, self.schema.cluster_codes(frame), self.schema.kind)
         for mass, tilt in pieces:
             yield PiecewiseHazard(knots, mass, tilt)
 
@@ -78,12 +78,13 @@ class Model(Predictor):
         """A risk score that needs no stratum or cluster: the log cumulative hazard at the median event time.
 
         It is that of the average stratum and of a new cluster. Under proportional hazards it is Cox's linear
-        predictor, plus a constant.
+        predictor, plus a constant. A private model knows no median, and takes half its `max_time`.
 
         Returns:
             An array (rows,).
         """
-        median = np.median(self.outcome.time[self.outcome.event > 0])
+        outcome = self.outcome
+        median = self.max_time / 2 if is_private(self) else np.median(outcome.time[outcome.event > 0])
         ungrouped = replace(self, schema=self.schema.without_groups(), frailty=None)
         with entry_allowed_for():
             hazard = ungrouped.cumulative_hazard(frame, median or self.max_time, cause=cause)
@@ -111,23 +112,6 @@ class Model(Predictor):
         return recalibration.recalibrated(self, as_frame(frame), keywords, fits_slope=slope)
 
     # Facts of the fit.
-
-    @property
-    def frailty_variance(self) -> float | pd.Series | None:
-        """The variance of the gamma frailty, by cause if there are several; None if there is no frailty."""
-        if self.frailty is None:
-            return None
-        variance = self.frailty.variance
-        return pd.Series(variance, self.causes) if self.causes else float(variance[0])
-
-    @property
-    def frailties(self) -> pd.Series | pd.DataFrame | None:
-        """Each cluster's factor on the hazard, with a column for each of any causes; None with no frailty."""
-        if self.frailty is None or self.schema.clusters is None:
-            return None
-        clusters = pd.Index(self.schema.clusters.labels, name=self.schema.clusters.columns[0])
-        table = pd.DataFrame(self.frailty.effects, clusters, self.causes or ["frailty"])
-        return table if self.causes else table["frailty"]
 
     @property
     def method(self) -> Method:
@@ -164,26 +148,6 @@ class Model(Predictor):
             }
             tables.append(pd.DataFrame(columns).assign(best=epoch == history.best_epoch))
         return pd.concat(tables, ignore_index=True)
-
-    def summary(self) -> str:
-        """What the fit read.
-
-        Returns:
-            Lines of text on the rows, the events, the outcome's coding, and what was done with each
-            covariate. One sentence stands for each block of covariates.
-        """
-        events = event_count(self.outcome)
-        lines = [f"Fitted on {len(self.outcome):,} rows with {events:,} events.", self.schema.reading]
-        if self.schema.strata is not None:
-            count, names = len(self.schema.strata), first_few(list(map(repr, self.schema.strata.columns)))
-            lines.append(f"Each of the {count:,} strata of {names} has its own baseline hazard.")
-        if self.frailty is not None and self.schema.clusters is not None:
-            count, name = len(self.schema.clusters), self.schema.clusters.columns[0]
-            variance = " and ".join(f"{each:.3g}" for each in self.frailty.variance)
-            lines.append(f"The {count:,} clusters of {name!r} have a gamma frailty of variance {variance}.")
-        if self.schema.inputs is not None:
-            lines.append(self.schema.inputs.summary())
-        return "\n".join(lines + self.schema.encoder.summary())
 
     # Embeddings and draws.
 
@@ -382,7 +346,7 @@ class Model(Predictor):
         """
         if not self.has_intervals:
             raise InputError("This model has no intervals. Fit it with `intervals=True` / `--intervals`.")
-        if self.frailty is not None and (known_clusters(self.schema, as_frame(frame)) >= 0).any():
+        if self.frailty is not None and (self.schema.cluster_codes(as_frame(frame)) >= 0).any():
             Diagnostic(
                 "narrow-intervals",
                 "These limits take each known cluster's frailty as certain, and so are too narrow.",
@@ -422,6 +386,10 @@ class Model(Predictor):
                 values and clusters, and the counts of rare levels. It serves the default model of a table.
         """
         saving.write_model(path, saving.Contents.of(private_model(self) if private else self))
+
+    @property
+    def _frailty_estimates(self) -> tuple[Floats, Floats] | None:
+        return self.frailty
 
     def _blocks(self, frame: pd.DataFrame) -> Iterator[Block]:
         """The network's input for the frame's rows."""

@@ -13,12 +13,13 @@ from numpy.typing import ArrayLike, NDArray
 from qsurv_jax._base import diagnostics
 from qsurv_jax._base.arrays import Floats, as_times
 from qsurv_jax._base.diagnostics import Diagnostic
-from qsurv_jax._base.errors import InputError, check_choice, check_limit
+from qsurv_jax._base.errors import InputError, MetricWarning, check_choice, check_limit, first_few
 from qsurv_jax._jax.forks import refuse_forked_worker
 from qsurv_jax.core.outcome import Outcome
 from qsurv_jax.core.piecewise import CURVES, PiecewiseHazard, all_causes
 from qsurv_jax.core.weights import Weighting
 from qsurv_jax.io.encoding.cohort import as_frame
+from qsurv_jax.io.encoding.groups import UNSEEN
 from qsurv_jax.io.encoding.keywords import Where
 from qsurv_jax.io.encoding.selection import parse_where
 from qsurv_jax.io.tables.cells import find_columns
@@ -84,7 +85,51 @@ class Predictor(ABC):
         not it was refitted. Each of the last two has 95% limits, in columns that end `_lower` and `_upper`.
         """
         rows = self.schema.recalibration
-        return pd.DataFrame(rows, pd.Index(self.causes or ["event"], name="cause")) if rows else None
+        index = pd.Index(self.causes or ["event"], name="cause")
+        return pd.DataFrame(rows, index, dtype=float) if rows else None
+
+    @property
+    def frailty_variance(self) -> float | pd.Series | None:
+        """The variance of the gamma frailty, by cause if there are several; None if there is no frailty."""
+        if self._frailty_estimates is None:
+            return None
+        variances = self._frailty_estimates[0]
+        return pd.Series(variances, self.causes) if self.causes else float(variances[0])
+
+    @property
+    def frailties(self) -> pd.Series | pd.DataFrame | None:
+        """Each cluster's factor on the hazard, with a column for each of any causes; None with no frailty."""
+        clusters = self.schema.clusters
+        if self._frailty_estimates is None or clusters is None:
+            return None
+        index = pd.Index(clusters.labels, name=clusters.columns[0])
+        table = pd.DataFrame(self._frailty_estimates[1], index, self.causes or ["frailty"])
+        return table if self.causes else table["frailty"]
+
+    def summary(self) -> str:
+        """What the fit read.
+
+        Returns:
+            Lines of text on the rows, the events, the outcome's coding, and what was done with each
+            covariate. One sentence stands for each block of covariates.
+        """
+        schema = self.schema
+        verb = "Recalibrated to" if schema.recalibration else "Fitted on"
+        events = private.event_count(self.outcome)
+        lines = [f"{verb} {len(self.outcome):,} rows with {events:,} events.", schema.reading]
+        if (strata := schema.strata or schema.site) is not None:
+            names = first_few(list(map(repr, strata.columns)))
+            several = f"Each of the {len(strata):,} strata of {names} has its own baseline hazard."
+            one = f"The baseline hazard is that of the stratum {strata.labels[0]!r} of {names}."
+            lines.append(several if len(strata) > 1 else one)
+        if schema.clusters is not None and self._frailty_estimates is not None:
+            count = f"{len(schema.clusters):,} " if len(schema.clusters) else ""  # A private model has none.
+            name = schema.clusters.columns[0]
+            variance = " and ".join(f"{each:.3g}" for each in self._frailty_estimates[0])
+            lines.append(f"The {count}clusters of {name!r} have a gamma frailty of variance {variance}.")
+        if schema.inputs is not None:
+            lines.append(schema.inputs.summary())
+        return "\n".join(lines + schema.encoder.summary())
 
     def describe(self) -> pd.DataFrame:
         """What was done with each covariate.
@@ -272,7 +317,28 @@ class Predictor(ABC):
         if chosen.notes and (where is None or chosen.dropped):
             finding = f"Only some rows are scored, by the rules of the fit. {' '.join(chosen.notes)}"
             Diagnostic("rows-not-scored", finding).warn()
+        model._warn_if_frailties_saw(chosen.frame)
         return evaluate(model, chosen.frame, request)
+
+    @property
+    def _frailty_estimates(self) -> tuple[Floats, Floats] | None:
+        """Each cause's variance, and each cluster's factors as (clusters, causes); None with no frailty."""
+        return None
+
+    def _warn_if_frailties_saw(self, frame: pd.DataFrame) -> None:
+        """Warn if most of these rows' own outcomes went into the frailties that they are predicted with."""
+        schema = self.schema
+        if not schema.clusters or self._frailty_estimates is None or not self._frailty_estimates[0].any():
+            return
+        is_known = schema.cluster_codes(frame) != UNSEEN
+        if is_known.any() and (is_known & self.was_fitted_on(frame)).mean() > 0.5:
+            Diagnostic(
+                "own-frailty",
+                "These rows were fitted, so each cluster's frailty rests on the very outcomes that are "
+                "scored. That flatters the scores, and by much if the clusters are small.",
+                f"Score other rows, or leave out the column {schema.clusters.columns[0]!r}.",
+                MetricWarning,
+            ).warn()
 
     def _curve(
         self,
@@ -392,7 +458,7 @@ def hazard_between(
 @contextmanager
 def entry_allowed_for() -> Iterator[None]:
     """A context for the library's own questions, whose answers it uses only where rows are at risk."""
-    with diagnostics.collect("before-entry", "past-follow-up"):
+    with diagnostics.collect("before-entry", "past-follow-up", "between-steps"):
         yield
 
 

@@ -155,8 +155,15 @@ def private_schema(schema: Schema) -> Schema:
         encoder=private_encoder(schema.encoder),
         reading="The model is private: it holds no record of those rows.",
         fingerprints=np.zeros(0, np.uint64),
+        recalibration=tuple(map(_private_shift, schema.recalibration)),
         clusters=None if schema.clusters is None else replace(schema.clusters, levels=()),
     )
+
+
+def _private_shift(row: Mapping[str, Any]) -> Mapping[str, Any]:
+    """A cause's record of a recalibration, without a rare count of events or the figures that give it."""
+    is_rare = row["observed"] is not None and row["observed"] < RARE
+    return {name: None if is_rare and not name.startswith("slope") else each for name, each in row.items()}
 
 
 def check_groups(schema: Schema, rows: int) -> None:

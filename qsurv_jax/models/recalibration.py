@@ -1,6 +1,6 @@
 """Refitting a model's baseline hazard, and perhaps its slope, to the rows of a new site."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 
@@ -15,13 +15,14 @@ from qsurv_jax.core.outcome import Outcome, reweighted, scaled_outcome
 from qsurv_jax.core.piecewise import TINY, piece_nodes
 from qsurv_jax.core.recalibration import Recalibration
 from qsurv_jax.core.weights import likelihood_weights
+from qsurv_jax.io.encoding.codes import value_key
 from qsurv_jax.io.encoding.cohort import Cohort
 from qsurv_jax.io.encoding.groups import UNSEEN, Groups
-from qsurv_jax.io.encoding.keywords import TableKeywords
-from qsurv_jax.io.tables.cells import fold
+from qsurv_jax.io.encoding.keywords import TableKeywords, as_list
+from qsurv_jax.io.tables.cells import parse_number
 from qsurv_jax.methods.anchor.baseline import smooth_log_hazard
 from qsurv_jax.methods.anchor.fit import with_ties_spread
-from qsurv_jax.models.outcome_keywords import outcome_keywords
+from qsurv_jax.models.outcome_keywords import outcome_keywords, warn_of_rows_left_out
 from qsurv_jax.models.predictor import Predictor, gather
 from qsurv_jax.models.schema import Schema
 from qsurv_jax.stats.half_samples import half_samples
@@ -39,6 +40,10 @@ MIN_EVENTS_FOR_SLOPE = 50
 """With fewer events of a cause, refitting that part gets a warning."""
 SLOPE_PRIOR = NormalPrior(np.array([[1e-2]]), mean=1.0)
 """So wide that it only holds the slope at one where the predictions do not vary."""
+MAX_PLAUSIBLE_RATIO = 5
+"""Observed and expected events that surely differ by more than this factor suggest another unit of time."""
+MIN_FOLLOW_UP = 1 / 3
+"""A site that is followed for less than this fraction of a network's `max_time` gets a warning."""
 COVARIATE_KEYWORDS = ("features", "exclude", "categorical", "take_bounds", "blocks", "strata", "frailty")
 
 
@@ -88,7 +93,9 @@ def read_site(model: Predictor, frame: pd.DataFrame, keywords: Mapping[str, Any]
     for name in keywords:
         check_choice("keyword", name, allowed)
     call = {**keywords, "frame": frame}
-    call |= outcome_keywords(call, model) | {"features": [], "strata": None, "frailty": None}
+    call |= outcome_keywords(call, model) | {"features": [], "strata": None}
+    call["causes"] = _in_order_of(model.causes, call["causes"])
+    warn_of_rows_left_out(call, keywords, "the model")
     cohort = Cohort.from_keywords(call)  # type: ignore[arg-type]
     if cohort.causes != model.schema.kind.causes:
         raise InputError(
@@ -100,10 +107,27 @@ def read_site(model: Predictor, frame: pd.DataFrame, keywords: Mapping[str, Any]
     begun, outcome = censored_at(cohort.outcome, model.max_time)
     frame = cohort.frames[0][begun]
     schema = model.schema
-    columns = replace(cohort.columns, strata=schema.columns.strata)
+    columns = replace(cohort.columns, strata=schema.columns.strata, frailty=None)
     weighted = reweighted(outcome, likelihood_weights(outcome, cohort.weighting))
     follow_up = censored_at(cohort.follow_up, model.max_time)[1]
     return Site(replace(schema, columns=columns), frame, weighted, follow_up)
+
+
+def _in_order_of(causes: Sequence[Hashable], at_site: Any) -> Any:
+    """The site's causes in the model's order. They are matched by name, or else by position."""
+    if at_site is None or len(causes) != len(own := as_list(at_site)):
+        return at_site
+    keys = list(map(value_key, causes))
+    named = {value_key(each): each for each in own if value_key(each) in keys}
+    others = (each for each in own if value_key(each) not in keys)
+    if all(value_key(each) == key for each, key in zip(own, keys, strict=True) if value_key(each) in keys):
+        return at_site
+    if any(np.isfinite(parse_number(key)) for key in named):
+        raise InputError(
+            f"The model's causes are {list(causes)} and the site's {own}, so it is not clear which is which.",
+            "Code the site's events as the model's were, and leave out `causes=` / `--causes`.",
+        )
+    return [named[key] if key in named else next(others) for key in keys]
 
 
 def with_shifts(site: Site, shifts: Sequence[Shift], *, fits_slope: bool) -> Schema:
@@ -119,9 +143,16 @@ def with_shifts(site: Site, shifts: Sequence[Shift], *, fits_slope: bool) -> Sch
         finding = "The calibration slope is not positive, so the new model ranks subjects in reverse."
         Diagnostic("negative-slope", finding, "Check how the site codes its columns.", TrainingWarning).warn()
 
+    rows = tuple(shift.as_row() for shift in shifts)
+    is_above = all(row["observed_expected_lower"] > MAX_PLAUSIBLE_RATIO for row in rows)
+    is_below = all(row["observed_expected_upper"] < 1 / MAX_PLAUSIBLE_RATIO for row in rows)
+    if is_above or is_below:
+        finding = f"The site has {rows[0]['observed_expected']:.3g} times the events that the model expected."
+        advice = "Check that both cohorts count time in one unit, and measure the covariates alike."
+        Diagnostic("time-unit", finding, advice).warn()
+
     sentences = [f"Recalibration refitted {part} to {len(site.frame):,} rows of a new site."]
-    for cause, shift in zip(site.schema.columns.causes or [None], shifts, strict=True):
-        row = shift.as_row()
+    for cause, shift, row in zip(site.schema.columns.causes or [None], shifts, rows, strict=True):
         sentences.append(
             f"They had {shift.observed:,.0f} events{'' if cause is None else f' of cause {cause!r}'} where "
             f"{shift.expected:,.1f} were expected, a ratio of {row['observed_expected']:.2f} (95% CI "
@@ -133,7 +164,6 @@ def with_shifts(site: Site, shifts: Sequence[Shift], *, fits_slope: bool) -> Sch
     seen = np.union1d(
         schema.fingerprints, schema.fingerprints_of(site.frame, schema.columns.read(site.frame))
     )
-    rows = tuple(shift.as_row() for shift in shifts)
     return replace(
         schema, reading=" ".join([schema.reading, *sentences]), fingerprints=seen, recalibration=rows
     )
@@ -145,6 +175,13 @@ def recalibrated(
     """What `Model.recalibrate` returns."""
     site = read_site(model, frame, keywords)
     site = site._replace(schema=_schema_at_site(site.schema, site.frame))
+    if (end := site.outcome.time.max()) < MIN_FOLLOW_UP * model.max_time:
+        Diagnostic(
+            "short-follow-up",
+            f"The site's follow-up ends at time {end:g}, and the model's at {model.max_time:g}. Between "
+            "them, the correction of the hazard is extrapolated.",
+            f"Rely on the recalibrated model up to time {end:g}.",
+        ).warn()
     model = replace(model, schema=site.schema, frailty=None)
     scaled = reweighted(scaled_outcome(site.outcome, model.max_time), site.outcome.weight)
     fitted, shifts = _refitted(model, site.frame, scaled, fits_slope)
@@ -162,16 +199,18 @@ def recalibrated(
 
 def _schema_at_site(schema: Schema, frame: pd.DataFrame) -> Schema:
     """The schema without clusters, and without strata if the rows are of a new one."""
-    strata = schema.strata
-    if strata is not None and set(map(fold, strata.columns)) <= set(map(fold, frame.columns)):
-        if (strata.codes(frame) != UNSEEN).all():
-            return replace(schema, clusters=None)
-        if len(Groups.fit(frame, strata.columns, "strata")) > 1:
-            raise InputError(
-                "Some of these rows are of a stratum that the model does not have, and some are of others.",
-                "Recalibrate to one new stratum at a time, as with `where=` / `--where`.",
-            )
-    return schema.without_groups()
+    strata = schema.strata or schema.site
+    if strata is None or not strata.are_named_in(frame):
+        return schema.without_groups()
+    if (strata.codes(frame) != UNSEEN).all():
+        return replace(schema, clusters=None)
+    own = Groups.fit(frame, strata.columns, "strata")
+    if len(own) > 1:
+        raise InputError(
+            "Some of these rows are of a stratum that the model does not have, and some are of others.",
+            "Recalibrate to one new stratum at a time, as with `where=` / `--where`.",
+        )
+    return replace(schema.without_groups(), site=own)
 
 
 def _refitted(

@@ -9,7 +9,7 @@ from qsurv_jax._base.arrays import Floats, Indices, Mask, positions_by_group
 from qsurv_jax.core.outcome import Outcome
 from qsurv_jax.core.outcome_kinds import OutcomeKind
 from qsurv_jax.core.piecewise import PiecewiseHazard
-from qsurv_jax.core.step_hazard import GroupedHazard, StepHazard, SubdistributionHazard
+from qsurv_jax.core.step_hazard import GroupedHazard, StepHazard, SubdistributionHazard, steps_taken
 from qsurv_jax.stats.cox import CoxFit
 from qsurv_jax.stats.kaplan_meier import EMPTIED, LifeTable
 from qsurv_jax.stats.turnbull import turnbull_support
@@ -17,6 +17,8 @@ from qsurv_jax.stats.turnbull import turnbull_support
 ROWS_PER_BLOCK = 1024
 MAX_GROUPED_ROWS = 32 * ROWS_PER_BLOCK
 """A block of several strata has up to this many rows, so that each stratum has more than a few."""
+JUST_AFTER_ZERO = 1e-300
+"""A step at time zero counts only after it."""
 TURNBULL_STEPS = 8192
 """Turnbull's intervals are divided into about this many steps in all."""
 
@@ -58,6 +60,15 @@ class BaselineHazard(NamedTuple):
     def of_stratum(self, stratum: int) -> slice:
         """Where its times and increments are."""
         return slice(self.starts[stratum], self.starts[stratum + 1])
+
+    def cumulative(self, stratum: int, at: Floats, *, is_gradual: bool) -> Floats:
+        """A stratum's cumulative hazards as (times, causes): in steps, or linear between its `times`."""
+        times = self.times[self.of_stratum(stratum)]
+        sums = np.cumsum(np.insert(self.increments[self.of_stratum(stratum)], 0, 0, axis=0), axis=0)
+        if not is_gradual:
+            return sums[steps_taken(times, at)]
+        knots = np.union1d(0, times)
+        return np.column_stack([np.interp(at, knots, each) for each in sums[steps_taken(times, knots)].T])
 
     def blocks(
         self, relative: Floats, strata: Indices, is_marginal: Mask, variances: Floats | None

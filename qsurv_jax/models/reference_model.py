@@ -20,14 +20,19 @@ from qsurv_jax.core.piecewise import PiecewiseHazard
 from qsurv_jax.io.encoding.cohort import as_frame
 from qsurv_jax.io.encoding.groups import UNSEEN
 from qsurv_jax.models import reference_saving
-from qsurv_jax.models.cox_effects import MAX_COVARIANCE_COLUMNS, MAX_STEP_MEANS, CoxEffects, Inference
+from qsurv_jax.models.cox_effects import (
+    MAX_COVARIANCE_COLUMNS,
+    MAX_STEP_MEANS,
+    CoxEffects,
+    Inference,
+    marginal_variances,
+)
 from qsurv_jax.models.cox_equation import Equation, equation
 from qsurv_jax.models.cox_limits import CoxRows, curve_limits
-from qsurv_jax.models.frailty import known_clusters
 from qsurv_jax.models.hazard_ratios import Contrast, default_contrasts, ratio_table
 from qsurv_jax.models.intervals import Question
 from qsurv_jax.models.predictor import Predictor, cause_number
-from qsurv_jax.models.private import event_count
+from qsurv_jax.models.private import is_private
 from qsurv_jax.models.reference_checks import warn_of_groups
 from qsurv_jax.models.reference_curves import BaselineHazard
 from qsurv_jax.models.reference_inputs import ScaledFeatures, encoded
@@ -63,42 +68,6 @@ class Reference(Predictor):
         return f"<Reference {self.method}: {len(self.features)} covariate(s), {len(self.outcome):,} rows>"
 
     # Facts of the fit.
-
-    def summary(self) -> str:
-        """What the fit read.
-
-        Returns:
-            Lines of text on the rows, the events, the outcome's coding, and what was done with each
-            covariate. One sentence stands for each block of covariates.
-        """
-        schema = self.schema
-        events = event_count(self.outcome)
-        lines = [f"Fitted on {len(self.outcome):,} rows with {events:,} events.", schema.reading]
-        if schema.strata is not None:
-            names = first_few(list(map(repr, schema.strata.columns)))
-            lines.append(f"Each of the {len(schema.strata):,} strata of {names} has its own baseline hazard.")
-        if schema.clusters is not None and self.effects and self.effects.frailty_variances is not None:
-            variance = " and ".join(f"{each:.3g}" for each in self.effects.frailty_variances)
-            name = schema.clusters.columns[0]
-            lines.append(f"The clusters of {name!r} have a gamma frailty of variance {variance}.")
-        return "\n".join(lines + schema.encoder.summary())
-
-    @property
-    def frailty_variance(self) -> float | pd.Series | None:
-        """The variance of the gamma frailty, by cause if there are several; None if there is no frailty."""
-        if self.effects is None or self.effects.frailty_variances is None:
-            return None
-        variances = self.effects.frailty_variances
-        return pd.Series(variances, self.causes) if self.causes else float(variances[0])
-
-    @property
-    def frailties(self) -> pd.Series | pd.DataFrame | None:
-        """Each cluster's factor on the hazard, with a column for each of any causes; None with no frailty."""
-        if self.effects is None or self.effects.log_frailties is None or self.schema.clusters is None:
-            return None
-        clusters = pd.Index(self.schema.clusters.labels, name=self.schema.clusters.columns[0])
-        table = pd.DataFrame(np.exp(self.effects.log_frailties.T), clusters, self.causes or ["frailty"])
-        return table if self.causes else table["frailty"]
 
     def hazard_ratios(self, level: float = 0.95) -> pd.DataFrame:
         """A Cox model's hazard ratios, with confidence intervals and p-values.
@@ -235,14 +204,11 @@ class Reference(Predictor):
     def piecewise(self, frame: pd.DataFrame) -> Iterator[PiecewiseHazard]:
         risks = self._log_relative_risks(frame)
         is_marginal = np.zeros(len(frame), bool)
-        variances = None
         if self.effects is not None and self.effects.log_frailties is not None:
-            clusters = known_clusters(self.schema, frame)
+            clusters = self.schema.cluster_codes(frame)
             is_marginal = clusters == UNSEEN
             risks[:, ~is_marginal] += self.effects.log_frailties[:, clusters[~is_marginal]]
-            # Nobody leaves by a cause that recurs, so its mean frailty stays at one.
-            is_terminal = np.isin(np.arange(len(risks)) + 1, self.schema.kind.terminal_causes)
-            variances = np.asarray(self.effects.frailty_variances) * is_terminal
+        variances = marginal_variances(self.effects, self.schema.kind)
         relative = np.exp(np.minimum(risks, MAX_LOG_RISK))
         return self.baseline.blocks(relative, self._strata(frame), is_marginal, variances)
 
@@ -332,6 +298,7 @@ class Reference(Predictor):
         self._refuse_if_fine_gray("restricted mean")
         area = super().rmst(frame, horizon)
         self._warn_if_past_follow_up(float(horizon), frame)
+        self._warn_if_between_steps(None)
         return area
 
     @wraps(Predictor.along_path)
@@ -341,9 +308,7 @@ class Reference(Predictor):
         values = super().along_path(frame, times, curve)
         frame = as_frame(frame)
         if self.schema.clusters is not None and self.schema.kind.terminal_causes:
-            subject = self.schema.columns.read_intervals(frame)[1][
-                known_clusters(self.schema, frame) == UNSEEN
-            ]
+            subject = self.schema.columns.read_intervals(frame)[1][self.schema.cluster_codes(frame) == UNSEEN]
             if len(np.unique(subject)) < len(subject):
                 Diagnostic(
                     "marginal-path",
@@ -355,7 +320,9 @@ class Reference(Predictor):
     @wraps(Predictor.evaluate)
     def evaluate(self, *arguments: Any, **keywords: Any) -> pd.DataFrame:
         with follow_up_allowed_for():
-            return super().evaluate(*arguments, **keywords)
+            scores = super().evaluate(*arguments, **keywords)
+        self._warn_if_between_steps(scores["time"])
+        return scores
 
     def recalibrate(self, frame: pd.DataFrame, *, slope: bool = False, **keywords: Any) -> Self:
         """This Cox model with its baseline, or that and its slope, refitted to the rows of a new site.
@@ -365,8 +332,8 @@ class Reference(Predictor):
         `Model.recalibrate`.
 
         Returns:
-            A new model, with the site's own strata and no frailty. Its `recalibration` says how far they
-            moved.
+            A new model, with the site's own strata. If the site has several clusters, a frailty is refitted
+            to them. Its `recalibration` says how far the model moved.
         """
         return type(self)(*recalibrated(self, as_frame(frame), keywords, self._contrasts, fits_slope=slope))
 
@@ -413,6 +380,13 @@ class Reference(Predictor):
             return ()
         encoder = self.schema.encoder
         return default_contrasts(encoder, self.effects.ends, self.effects.terms.input_count - encoder.width)
+
+    @property
+    def _frailty_estimates(self) -> tuple[Floats, Floats] | None:
+        effects = self.effects
+        if effects is None or effects.frailty_variances is None or effects.log_frailties is None:
+            return None
+        return effects.frailty_variances, np.exp(effects.log_frailties.T)
 
     @property
     def _has_tests(self) -> bool:
@@ -469,7 +443,24 @@ class Reference(Predictor):
     def _times(self, frame: pd.DataFrame, times: ArrayLike) -> Floats:
         scaled = super()._times(frame, times)
         self._warn_if_past_follow_up(scaled.max(initial=0) * self.max_time, frame)
+        self._warn_if_between_steps(scaled * self.max_time)
         return scaled
+
+    def _warn_if_between_steps(self, times: ArrayLike | None) -> None:
+        """Warn if a private model is read between its round times. None stands for every time."""
+        if not is_private(self):
+            return
+        steps = np.union1d(0, self.baseline.times) * self.max_time
+        at = np.unique(steps[1] / 2 if times is None else times)
+        following = steps[np.searchsorted(steps[:-1], at * (1 - FOLLOW_UP_TOLERANCE))]
+        if self.baseline.steps and (following > at * (1 + FOLLOW_UP_TOLERANCE)).any():
+            listed = first_few([f"{each:g}" for each in steps[1:]])
+            Diagnostic(
+                "between-steps",
+                f"This private model steps only at round times ({listed}). Between them it keeps the earlier "
+                "value, and so understates the risk.",
+                "Ask about round times, or make the model with `private(times)` for yours.",
+            ).warn()
 
     def _warn_if_past_follow_up(self, latest: float, frame: pd.DataFrame | None = None) -> None:
         """Warn if follow-up ended before this time: that of the fit, or of some stratum in the frame."""
@@ -494,5 +485,5 @@ class Reference(Predictor):
 @contextmanager
 def follow_up_allowed_for() -> Iterator[None]:
     """A context for the library's own questions, whose answers it uses only within follow-up."""
-    with diagnostics.collect("past-follow-up", "incidences-over-one"):
+    with diagnostics.collect("past-follow-up", "incidences-over-one", "between-steps"):
         yield

@@ -7,16 +7,17 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from qsurv_jax._base.arrays import Floats, Indices
+from qsurv_jax._base.arrays import Floats
+from qsurv_jax._base.diagnostics import Diagnostic
 from qsurv_jax._base.errors import InputError
-from qsurv_jax.core.outcome import Outcome
 from qsurv_jax.io.encoding.groups import UNSEEN, Groups
-from qsurv_jax.io.tables.cells import fold
-from qsurv_jax.models.cox_effects import CoxEffects, Inference
+from qsurv_jax.models.cox_effects import CoxEffects, Inference, marginal_variances
 from qsurv_jax.models.hazard_ratios import Contrast
-from qsurv_jax.models.recalibration import Shift, read_site, with_shifts
-from qsurv_jax.models.reference_curves import BaselineHazard, cox_baseline, on_scaled_time
+from qsurv_jax.models.private import is_private
+from qsurv_jax.models.recalibration import Shift, Site, read_site, with_shifts
+from qsurv_jax.models.reference_curves import JUST_AFTER_ZERO, BaselineHazard, cox_baseline, on_scaled_time
 from qsurv_jax.models.reference_saving import Contents
+from qsurv_jax.models.schema import Schema
 from qsurv_jax.stats.cox import CoxFit, fit_cox
 
 if TYPE_CHECKING:
@@ -36,22 +37,16 @@ def recalibrated(
     effects = model.contents().effects
     if effects is None or model.baseline.subdistribution or not site.outcome.is_exact:
         raise InputError("Only the methods 'cox' and 'penalised-cox' are recalibrated, and to exact times.")
-    schema = replace(site.schema, clusters=None, columns=replace(site.schema.columns, frailty=None))
-    earlier_strata = strata = np.zeros(len(site.frame), np.intp)
-    if schema.strata is not None and set(map(fold, schema.strata.columns)) <= set(map(fold, site.frame)):
-        earlier_strata = schema.strata.codes(site.frame)
-        own = Groups.fit(site.frame, schema.strata.columns, "strata")
-        schema, strata = replace(schema, strata=own), own.codes(site.frame)
-    elif schema.strata is not None:
-        earlier_strata = np.full(len(strata), UNSEEN)
-        schema = replace(schema, strata=None, columns=replace(schema.columns, strata=None))
+    schema = _schema_at_site(site.schema, site.frame, fits_slope=fits_slope)
+    strata = np.zeros(len(site.frame), np.intp) if schema.strata is None else schema.strata.codes(site.frame)
+    clusters = None if schema.clusters is None else schema.clusters.codes(site.frame)
 
     x = schema.matrix(site.frame)
     risks = effects.log_relative_risks(x).T
-    expected = _expected(model.baseline, on_scaled_time(site.outcome, model.max_time), risks, earlier_strata)
+    expected = _expected(model, site, np.exp(risks))
     max_time = float(site.outcome.time.max())
     outcome = on_scaled_time(site.outcome, max_time)
-    options: dict[str, Any] = {"ties": effects.ties, "strata": strata}
+    options: dict[str, Any] = {"ties": effects.ties, "strata": strata, "clusters": clusters}
     shifts = []
     for cause, risk in enumerate(risks.T, 1):
         own_cause = replace(outcome, event=outcome.event == cause)
@@ -73,21 +68,62 @@ def recalibrated(
     return Contents(schema, site.follow_up, max_time, model.method, baseline, effects)
 
 
-def _expected(baseline: BaselineHazard, outcome: Outcome, risks: Floats, strata: Indices) -> Floats:
-    """Each cause's expected events under the earlier baseline. A new stratum has the mean of the strata's."""
+def _schema_at_site(schema: Schema, frame: pd.DataFrame, *, fits_slope: bool) -> Schema:
+    """The schema with the site's own strata, and with its own clusters if it has several.
+
+    The coefficients of a model with a frailty hold within a cluster, and are too extreme across several.
+    """
+
+    def at_site(groups: Groups | None, keyword: str) -> Groups | None:
+        if groups is None or not groups.are_named_in(frame):
+            return None
+        return Groups.fit(frame, groups.columns, keyword)
+
+    strata = at_site(schema.strata, "strata")
+    clusters = at_site(schema.clusters, "frailty")
+    if schema.clusters is not None and clusters is None and not fits_slope:
+        Diagnostic(
+            "one-cluster",
+            f"The site has no column {schema.clusters.columns[0]!r}, so it is taken as one cluster. If it "
+            "has several, the new model's effects are too extreme.",
+            "Give that column, or refit the slope too.",
+        ).warn()
+    if clusters is not None and len(clusters) == 1:
+        clusters = None
+    columns = replace(
+        schema.columns,
+        strata=None if strata is None else strata.columns,
+        frailty=None if clusters is None else clusters.columns[0],
+    )
+    return replace(schema, columns=columns, strata=strata, clusters=clusters)
+
+
+def _expected(model: "Reference", site: Site, relative: Floats) -> Floats:
+    """Each cause's expected events under the earlier model, given the site's relative risks.
+
+    Every row is of a new cluster, and a new stratum has the mean of the strata's hazards.
+    """
+    baseline = model.baseline
+    outcome = on_scaled_time(site.outcome, model.max_time)
+    known = model.schema.strata
+    strata = known.codes(site.frame) if known and known.are_named_in(site.frame) else np.array([UNSEEN])
+    # A private model's step at a round time holds all the hazard since the one before.
+    is_gradual = is_private(model) or not baseline.steps
+    variances = marginal_variances(model.effects, model.schema.kind)
+
+    def cumulative_hazard(stratum: int, at: Floats) -> Floats:
+        hazard = relative * baseline.cumulative(stratum, at, is_gradual=is_gradual)
+        if variances is None:
+            return hazard
+        return np.divide(np.log1p(variances * hazard), variances, out=hazard, where=variances > 0)
+
     count = len(baseline.ends)
-    gained = np.zeros_like(risks)
+    gained = np.zeros_like(relative)
     for stratum in range(count):
         share = (strata == stratum) + (strata == UNSEEN) / count
-        times = baseline.times[baseline.of_stratum(stratum)]
-        cumulative = np.cumsum(
-            np.pad(baseline.increments[baseline.of_stratum(stratum)], ((1, 0), (0, 0))), axis=0
-        )
-        at_entry, at_exit = (
-            cumulative[np.searchsorted(times, at, "right")] for at in (outcome.entry, outcome.time)
-        )
-        gained += share[:, None] * (at_exit - at_entry * (outcome.entry > 0)[:, None])
-    return outcome.weight @ (gained * np.exp(risks))
+        at_exit = cumulative_hazard(stratum, np.maximum(outcome.time, JUST_AFTER_ZERO))
+        gained += share[:, None] * (at_exit - cumulative_hazard(stratum, outcome.entry))
+    return outcome.weight @ gained
 
 
 def _rescaled(
@@ -128,4 +164,4 @@ def _rescaled(
     if contrasts:
         errors = np.array([effects.errors(cause, contrasts) for cause in range(1, len(coefficients) + 1)])
         inference = replace(inference, errors=errors)
-    return replace(effects, inference=inference, frailty_variances=None, log_frailties=None)
+    return replace(effects, inference=inference).with_frailties_of(fit)

@@ -10,6 +10,7 @@ import pandas as pd
 from jaxtyping import PyTree
 from numpy.typing import NDArray
 
+from qsurv_jax._base.arrays import Indices
 from qsurv_jax._base.errors import InputError
 from qsurv_jax.core.blocks import Block, Positions
 from qsurv_jax.core.fitted import RowShape
@@ -19,7 +20,7 @@ from qsurv_jax.core.training_data import ColumnBlock
 from qsurv_jax.io.encoding.codes import with_value_codes
 from qsurv_jax.io.encoding.cohort import as_frame, fingerprints
 from qsurv_jax.io.encoding.encoder import Encoder
-from qsurv_jax.io.encoding.groups import Groups
+from qsurv_jax.io.encoding.groups import UNSEEN, Groups
 from qsurv_jax.io.encoding.outcomes import OutcomeColumns
 from qsurv_jax.io.encoding.selection import Chosen, NoMatchError, chosen_rows
 from qsurv_jax.io.inputs.column import Cells, InputColumn
@@ -38,6 +39,7 @@ class Schema:
         fingerprints: A hash of each distinct row that was fitted; empty if the model keeps no record.
         strata, clusters: The groups that have a baseline hazard, and those that have a frailty, if any do.
         averaged_strata: If not zero, a network has so many strata, and every row is taken as their average.
+        site: The one new stratum, if any, to which that average was recalibrated.
         recalibration: If the model was recalibrated, the rows of `Predictor.recalibration`.
     """
 
@@ -49,6 +51,7 @@ class Schema:
     strata: Groups | None = None
     clusters: Groups | None = None
     averaged_strata: int = 0
+    site: Groups | None = None
     recalibration: Sequence[Mapping[str, Any]] = ()
 
     @property
@@ -88,7 +91,14 @@ class Schema:
     def without_groups(self) -> Self:
         """The schema by which every row is of the average stratum, and of a new cluster."""
         columns = replace(self.columns, strata=None, frailty=None)
-        return replace(self, columns=columns, strata=None, clusters=None, averaged_strata=self.stratum_count)
+        count = self.stratum_count
+        return replace(self, columns=columns, strata=None, clusters=None, averaged_strata=count, site=None)
+
+    def cluster_codes(self, frame: pd.DataFrame) -> Indices:
+        """Each row's cluster among those of the fit; `UNSEEN` for a new one, and if the column is absent."""
+        if self.clusters is None or not self.clusters.are_named_in(frame):
+            return np.full(len(frame), UNSEEN)
+        return self.clusters.codes(frame)
 
     @property
     def blocks(self) -> list[ColumnBlock]:
@@ -109,6 +119,8 @@ class Schema:
         count = self.stratum_count
         if not count:
             return x
+        if self.site is not None and self.site.are_named_in(frame):
+            self.site.stratum_codes(frame)  # It refuses any other.
         if self.strata is None:
             return np.hstack([x, np.full((len(x), count), 1 / count, np.float32)])
         return np.hstack([x, self.strata.stratum_codes(frame)[:, None] == np.arange(count)], dtype=np.float32)
@@ -149,6 +161,7 @@ class Schema:
             "strata": self.strata and self.strata.to_json(),
             "clusters": None if self.clusters is None else self.clusters.to_json(),
             "averaged_strata": self.averaged_strata,
+            "site": self.site and self.site.to_json(),
             "recalibration": list(self.recalibration),
         }
 
@@ -159,6 +172,7 @@ class Schema:
             strata=Groups.from_json(details.get("strata")),
             clusters=Groups.from_json(details.get("clusters")),
             averaged_strata=details.get("averaged_strata", 0),
+            site=Groups.from_json(details.get("site")),
             recalibration=tuple(details.get("recalibration", ())),
         )
 

@@ -129,6 +129,23 @@ def test_recalibration_gives_a_new_stratum_its_baseline(stratified):
         stratified.recalibrate(centres(300, 4, names=["east", "west"])[0])
 
 
+def test_a_network_of_one_new_stratum_refuses_the_others(stratified, tmp_path):
+    site = centres(300, 4, names=["east"])[0]
+    stratified.recalibrate(site).recalibrate(site).save(tmp_path, private=True)
+    moved = qs.load(tmp_path)
+    assert_array_equal(moved.survival(site.drop(columns="centre"), TIMES), moved.survival(site, TIMES))
+    with pytest.raises(qs.InputError, match="The strata are 'east'"):
+        moved.survival(site.assign(centre="north"), TIMES)
+    assert np.corrcoef(moved.linear_predictor(site.assign(centre="north")), site.x)[0, 1] > 0.9
+
+
+def test_a_short_follow_up_at_the_site_is_warned_of(plain):
+    site = centres(300, 4, names=["east"])[0]
+    end = plain.max_time / 4
+    with pytest.warns(qs.DataWarning, match="is extrapolated"):
+        plain.recalibrate(site.assign(time=site.time.clip(upper=end), event=site.event * (site.time < end)))
+
+
 def test_a_cox_model_of_one_covariate_recalibrates_to_the_sites_own_fit(tmp_path):
     """With the slope free, nothing is left of the first fit."""
     first = qs.fit_reference(centres(500, 0)[0], strata="centre", ties="efron")

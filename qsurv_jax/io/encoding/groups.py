@@ -44,6 +44,10 @@ class Groups:
         """Each group as text."""
         return [", ".join(level) for level in self.levels]
 
+    def are_named_in(self, frame: pd.DataFrame) -> bool:
+        """Whether the frame has the columns."""
+        return set(map(cells.fold, self.columns)) <= set(map(cells.fold, frame.columns))
+
     def codes(self, frame: pd.DataFrame) -> Indices:
         """Each row's position among `levels`, or `UNSEEN` if its group is new or its cell is empty."""
         index, found = _levels_of_rows(frame, cells.find_columns(frame, self.columns))
