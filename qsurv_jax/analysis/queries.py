@@ -76,6 +76,11 @@ def find_covariate(model: Predictor, name: Hashable) -> Column:
     offered = model.schema.encoder.offered
     matches = [column for column in offered if column.name == name]
     matches = matches or [column for column in offered if cells.fold(column.name) == cells.fold(name)]
+    if not matches and cells.fold(name) in map(cells.fold, model.schema.columns.strata or ()):
+        raise InputError(
+            f"{name!r} holds the strata, and so has no effect of its own.",
+            "Compare the strata's curves, or fit it as a covariate.",
+        )
     if not matches and cells.fold(name) in map(cells.fold, model_groups(model)):
         raise InputError(
             f"{name!r} is a block of columns or an input, and not one covariate.",

@@ -53,12 +53,14 @@ class Site(NamedTuple):
     Attributes:
         outcome: In the data's unit, with weights on the scale of a likelihood.
         follow_up: As a model keeps its outcome.
+        has_sampling_weights: Whether the rows have weights, and they are not counts.
     """
 
     schema: Schema
     frame: pd.DataFrame
     outcome: Outcome
     follow_up: Outcome
+    has_sampling_weights: bool
 
 
 class Shift(NamedTuple):
@@ -104,13 +106,14 @@ def read_site(model: Predictor, frame: pd.DataFrame, keywords: Mapping[str, Any]
     if cohort.columns.kind.recurs != model.schema.kind.recurs:
         raise InputError("Events must recur at the new site if, and only if, they do in the model.")
     check_time_scale(cohort.outcome, model.max_time, "The model")
-    begun, outcome = censored_at(cohort.outcome, model.max_time)
+    begun, outcome = censored_at(cohort.outcome, model.max_time, "The model")
     frame = cohort.frames[0][begun]
     schema = model.schema
     columns = replace(cohort.columns, strata=schema.columns.strata, frailty=None)
     weighted = reweighted(outcome, likelihood_weights(outcome, cohort.weighting))
     follow_up = censored_at(cohort.follow_up, model.max_time)[1]
-    return Site(replace(schema, columns=columns), frame, weighted, follow_up)
+    is_sampled = columns.weight is not None and cohort.weighting == "sampling"
+    return Site(replace(schema, columns=columns), frame, weighted, follow_up, is_sampled)
 
 
 def _in_order_of(causes: Sequence[Hashable], at_site: Any) -> Any:

@@ -13,7 +13,8 @@ from itertools import pairwise
 import numpy as np
 
 from qsurv_jax._base.arrays import Floats, Indices, fraction_elapsed
-from qsurv_jax._base.errors import InputError
+from qsurv_jax._base.diagnostics import Diagnostic
+from qsurv_jax._base.errors import InputError, first_few
 from qsurv_jax.core.step_hazard import TOLERANCE, steps_taken
 from qsurv_jax.models import private
 from qsurv_jax.models.cox_effects import CoxEffects, Inference
@@ -33,6 +34,7 @@ def private_contents(model: Contents, extra: Floats) -> Contents:
     if private.is_private(model):
         return model
     private.check_groups(model.schema, len(model.outcome))
+    _warn_of_small_strata(model)
     times = private.round_times(model.max_time, extra)
     grid = times / model.max_time
     baseline = model.baseline
@@ -62,6 +64,23 @@ def private_contents(model: Contents, extra: Floats) -> Contents:
     return Contents(
         private.private_schema(model.schema), outcome, float(times[-1]), model.method, rounded, effects
     )
+
+
+def _warn_of_small_strata(model: Contents) -> None:
+    """Warn of the strata whose baselines rest on so few events that they tell of single patients."""
+    strata = model.schema.strata
+    # Where all the strata have few steps, times are coarse and a step has many events.
+    if strata is None or len(np.unique(model.baseline.times)) < private.RARE:
+        return
+    steps = np.diff(model.baseline.starts)
+    small = [repr(label) for label, count in zip(strata.labels, steps, strict=True) if count < private.RARE]
+    if small:
+        Diagnostic(
+            "small-strata",
+            f"The stratum {first_few(small)} has events at fewer than {private.RARE} times. Even in a "
+            "private model, its baseline shows how many patients had one, and between which round times.",
+            "Before sharing it, merge the small strata, or make the column a `frailty`.",
+        ).warn()
 
 
 def _recentred(baseline: BaselineHazard, effects: CoxEffects) -> tuple[BaselineHazard, CoxEffects]:

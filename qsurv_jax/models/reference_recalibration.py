@@ -38,6 +38,8 @@ def recalibrated(
     if effects is None or model.baseline.subdistribution or not site.outcome.is_exact:
         raise InputError("Only the methods 'cox' and 'penalised-cox' are recalibrated, and to exact times.")
     schema = _schema_at_site(site.schema, site.frame, fits_slope=fits_slope)
+    if schema.clusters is not None and site.has_sampling_weights:
+        raise InputError("A Cox model's `frailty` cannot be refitted with sampling weights.")
     strata = np.zeros(len(site.frame), np.intp) if schema.strata is None else schema.strata.codes(site.frame)
     clusters = None if schema.clusters is None else schema.clusters.codes(site.frame)
 

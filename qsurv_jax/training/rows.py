@@ -100,13 +100,13 @@ class TrainingRows:
         return splits
 
 
-def censored_at(outcome: Outcome, end: float) -> tuple[Mask, Outcome]:
+def censored_at(outcome: Outcome, end: float, model: str = "The model in `init`") -> tuple[Mask, Outcome]:
     """Which rows begin before `end`, and their outcome with follow-up censored there."""
     begun = outcome.entry < end
     rows = outcome[begun]
     if np.any((rows.left < end) & (end < rows.time)):
         raise InputError(
-            f"The model in `init` ends at {end:g}, inside the interval of an event here. Censor every "
+            f"{model} ends at {end:g}, inside the interval of an event here. Censor every "
             "subject at their last visit before that time."
         )
     time = np.minimum(rows.time, end)

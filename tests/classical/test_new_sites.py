@@ -105,3 +105,20 @@ def test_the_estimator_fits_a_cox_model_with_strata_and_a_frailty():
 def test_a_cox_model_is_not_tuned():
     with pytest.raises(qs.InputError, match="no settings to tune"):
         qs.tune(relapses(), method="cox")
+
+
+def test_a_small_stratum_is_warned_of_before_it_is_shared():
+    frame = relapses().assign(centre=lambda rows: np.where(rows.family < 1, "cottage", "city"))
+    model = qs.fit_reference(frame, features=["x"], strata="centre")
+    with pytest.warns(qs.DataWarning, match="stratum 'cottage' has events at fewer than 10"):
+        model.private()
+    with pytest.raises(qs.InputError, match="holds the strata"):
+        qs.hazard_ratio(model, frame, "centre")
+
+
+def test_a_frailty_is_not_refitted_with_sampling_weights():
+    frame = relapses()
+    with pytest.raises(qs.InputError, match="sampling weights"):
+        qs.fit_reference(frame, frailty="family").recalibrate(
+            frame.assign(weight=1.5), weight="weight", weighting="sampling"
+        )

@@ -1,5 +1,6 @@
 """A saved reference is whole, and a private one holds no patient's data."""
 
+from contextlib import nullcontext
 from pathlib import Path
 
 import numpy as np
@@ -94,7 +95,8 @@ def numbers_in(tree):
 @pytest.mark.parametrize("case", CASES)
 def test_a_private_reference_agrees_at_round_times_and_holds_no_rows(case, tmp_path):
     model = fitted(case)
-    model.save(tmp_path / "model", private=True)
+    with pytest.warns(qs.DataWarning, match="'north, c'") if case == "kaplan-meier" else nullcontext():
+        model.save(tmp_path / "model", private=True)
     private = qs.load(tmp_path / "model")
     tolerances = [1e-4, 3e-3, 1e-2 if case == "penalised" else 1e-9, 1e-9, 1e-6]
     for found, expected, tolerance in zip(
