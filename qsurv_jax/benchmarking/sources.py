@@ -14,7 +14,8 @@ import numpy as np
 import pandas as pd
 
 from qsurv_jax import datasets
-from qsurv_jax._base.errors import InputError, check_choice, suggestion, whole_number
+from qsurv_jax._base.diagnostics import Diagnostic
+from qsurv_jax._base.errors import CohortWarning, InputError, check_choice, suggestion, whole_number
 from qsurv_jax.benchmarking.identity import contents, identity
 from qsurv_jax.datasets.simulators import SIMULATORS, simulate
 from qsurv_jax.evaluation.cross_validation import DEFAULT_FOLDS, Split, holdout, stratified_folds
@@ -140,8 +141,11 @@ class Table:
         if not self.has_own_folds:
             return 1 / ((self._count if self._count > 1 else DEFAULT_FOLDS) - 1)
         subject = self._cohort.outcome.subject
-        tested = np.array([len(np.unique(subject[is_test])) for is_test in self._own_folds.values()])
-        return float(np.mean(tested / (len(np.unique(subject)) - tested)))
+        ratios = [
+            len(np.unique(subject[is_test])) / len(np.unique(subject[~is_test]))
+            for is_test in self._own_folds.values()
+        ]
+        return float(np.mean(ratios))
 
     def rows(self, seed: int, fold: FoldName) -> Rows:
         if not self.has_own_folds:
@@ -206,10 +210,15 @@ class Table:
             if not len(values):
                 raise InputError(f"The folds in {name!r} are all missing, so no row would be tested.")
             if (divided := (pd.Series(codes).groupby(outcome.subject).nunique() > 1).sum()) > 0:
-                raise InputError(
+                finding = (
                     f"The folds in {name!r} divide the rows of {divided:,} subject(s), who would be both "
-                    "fitted and tested. Give all of a subject's rows one fold."
+                    "fitted and tested."
                 )
+                if self._cohort.columns.subject is not None:
+                    raise InputError(finding, "Give all of a subject's rows one fold.")
+                # Rows that only look like one subject's may be different people's.
+                advice = "If those rows are indeed one subject's, the scores are too good."
+                Diagnostic("divided-subjects", finding, advice, CohortWarning).warn()
             for code, value in enumerate(values.tolist()):
                 if not outcome.event[codes != code].any():
                     raise InputError(f"Without fold {value!r} of {name!r}, there are no events to fit.")

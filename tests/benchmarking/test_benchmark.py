@@ -242,6 +242,15 @@ def test_an_edit_to_ones_own_code_changes_its_identity(tmp_path, old, new):
     assert identity(defined(OWN_CODE.replace(old, new))["entry"]) != before
 
 
+def test_own_folds_that_divide_mere_copies_are_kept_with_a_warning():
+    rows = qs.simulate("weibull", 100)
+    frame = pd.concat([rows.assign(part=0), rows.assign(part=1)], ignore_index=True)
+    with pytest.warns(qs.DataWarning) as caught:
+        result = qs.benchmark(["kaplan-meier"], frame, folds="part", progress=False)
+    assert any("divide the rows of 100" in str(each.message) for each in caught)
+    assert result.scores["fold"].tolist() == [0, 1]
+
+
 @pytest.mark.parametrize(
     ("entries", "keywords", "message"),
     [
