@@ -156,7 +156,10 @@ def arrays_in(path: Path) -> Iterator[Any]:
             raise InputError(f"{path} is a pickle, which could run any code.", "Save it with `numpy.save`.")
         else:
             kinds = ", ".join(ARRAY_SUFFIXES[:4])
-            raise InputError(f"{str(path)[:80]!r} is neither an array nor the path of one ({kinds}).")
+            raise InputError(
+                f"{str(path)[:80]!r} is neither an array nor the path of one ({kinds}).",
+                "Declare volumes with `qs.Scan()` / `--inputs NAME=scan`, and name pictures with `image=`.",
+            )
 
 
 def _datasets(path: Path, stack: ExitStack) -> dict[str, Stored]:
@@ -186,7 +189,8 @@ def _chosen_name(names: Collection[str], key: str | None, path: Path) -> str:
 
 def _in_memory(cell: Any) -> np.ndarray:
     try:
-        array = np.asarray(cell.astype(float).filled(np.nan) if np.ma.isMaskedArray(cell) else cell)
+        is_masked = isinstance(cell, np.ma.MaskedArray)
+        array = np.asarray(cell.astype(float).filled(np.nan) if is_masked else cell)
         if array.dtype.kind == "O" and array.ndim:  # Parquet gives a matrix as a vector of vectors.
             array = np.array(array.tolist(), float)
     except (TypeError, ValueError):

@@ -277,4 +277,4 @@ class BagColumn(InputColumn):
 
 def _is_padded(instances: Instances) -> bool:
     """Whether a bag ends in zeros, although it begins as an embedding does: with several fractions."""
-    return not instances[-1].any() and np.count_nonzero(instances[0] % 1) > 1
+    return not instances[-1].any() and bool(np.count_nonzero(instances[0] % 1) > 1)
