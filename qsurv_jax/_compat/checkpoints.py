@@ -20,6 +20,7 @@ class Rules(NamedTuple):
         checks_copies: Whether rows that seem to be copies are cleared by their events or their identifiers.
         has_blocks: Whether each input, and each group of columns, has a prior variance of its own.
         levels_tail: Whether the default model's hazard may level off where nobody like a subject is at risk.
+        searches_by_input: Whether a search is centred on its inputs' defaults, or else on those of images.
     """
 
     version: int = 4
@@ -34,10 +35,11 @@ class Rules(NamedTuple):
     checks_copies: bool = True
     has_blocks: bool = True
     levels_tail: bool = True
+    searches_by_input: bool = True
 
 
 # Each version is the one after it, less what that one brought.
-_THIRD = Rules(version=3, has_blocks=False, levels_tail=False)
+_THIRD = Rules(version=3, has_blocks=False, levels_tail=False, searches_by_input=False)
 _SECOND = _THIRD._replace(
     version=2, anchors_own_backbone=False, probes_code=False, mends_times=False, checks_copies=False
 )

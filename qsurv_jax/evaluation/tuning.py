@@ -17,6 +17,7 @@ from qsurv_jax._base.errors import (
     TrainingWarning,
     whole_number,
 )
+from qsurv_jax._compat.checkpoints import rules_for
 from qsurv_jax.core.weights import subject_weights
 from qsurv_jax.evaluation.cross_validation import (
     Candidate,
@@ -38,13 +39,13 @@ from qsurv_jax.io.encoding.cohort import Cohort, outcome_columns
 from qsurv_jax.io.inputs.choice import for_cohort
 from qsurv_jax.methods import Method
 from qsurv_jax.models import reference
-from qsurv_jax.models.fit import fit_many
+from qsurv_jax.models.fit import fit_many, size_of_call
 from qsurv_jax.models.keywords import DEFAULTS, FitKeywords, checked
 from qsurv_jax.models.model import Model
 from qsurv_jax.models.predictor import Predictor
 from qsurv_jax.stats.folds import assign_folds
 from qsurv_jax.training.architecture import field_values, settings_for
-from qsurv_jax.training.checkpoints import is_of_first_release
+from qsurv_jax.training.checkpoints import is_of_first_release, stored_checkpoint_version
 from qsurv_jax.training.presets import Size
 from qsurv_jax.training.settings import ADAMW_SETTINGS, BACKBONE_SETTINGS, SETTING_NAMES, Settings
 from qsurv_jax.training.unused import IMPLIED, KEYWORD_CODES, given_names
@@ -209,11 +210,15 @@ class CrossValidatedSearch:
     def __init__(self, call: Keywords, seed: int) -> None:
         cohort = Cohort.from_keywords(for_cohort(call))
         self._table = cohort.table_keywords()
-        covariates = len(self._table["features"])
-        self._size = Size(
-            len(cohort.outcome), covariates, cohort.inputs is not None, bool(call.get("frozen"))
-        )
-        self._call = call | {name: self._table[name] for name in ("features", "categorical", "exclude")}
+        has_inputs = cohort.inputs is not None
+        if has_inputs and rules_for(stored_checkpoint_version(call.get("checkpoint"))).searches_by_input:
+            self._size = size_of_call(call)
+        else:
+            covariates = len(self._table["features"])
+            self._size = Size(len(cohort.outcome), covariates, has_inputs, bool(call.get("frozen")))
+        # Once `features` is given, a column of arrays is read only if `inputs` names it.
+        of_columns = self._table.keys() & {"features", "categorical", "exclude", "inputs"}
+        self._call = call | {name: self._table[name] for name in of_columns}
         self._splits = validation_rows(cohort) or _search_folds(cohort, self._size, seed)
         self.trials: list[Candidate] = []
         self._refits: list[Keywords] = []

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple, Unpack, cast
 import numpy as np
 import pandas as pd
 
-from qsurv_jax._base.diagnostics import Diagnostic
-from qsurv_jax._base.errors import InputError, check_limit, first_few
+from qsurv_jax._base.diagnostics import Diagnostic, collect
+from qsurv_jax._base.errors import DataWarning, InputError, check_limit, first_few
 from qsurv_jax._compat.checkpoints import Rules, rules_for
 from qsurv_jax.core.outcome import Outcome
 from qsurv_jax.io.encoding.cohort import Cohort, fingerprints
@@ -30,7 +30,7 @@ from qsurv_jax.training.dataset import Dataset
 from qsurv_jax.training.descriptions import describe
 from qsurv_jax.training.fit import Result, fit_all
 from qsurv_jax.training.own_code import OwnCode
-from qsurv_jax.training.plan import Earlier, Request, preset_of
+from qsurv_jax.training.plan import Earlier, Request, preset_of, size_of
 from qsurv_jax.training.presets import Size
 from qsurv_jax.training.rows import censored_at
 from qsurv_jax.training.unused import unused_keyword
@@ -103,6 +103,13 @@ def fit_many(calls: Iterable[Mapping[str, object]], *, progress: bool = True) ->
 
     results = fit_all(requests(), progress=progress)
     return [table.wrap(result) for table, result in zip(tables, results, strict=True)]
+
+
+def size_of_call(call: Mapping[str, object]) -> Size:
+    """What the default settings of this call of `fit` go by. Its inputs are read, and nothing is trained."""
+    with collect(DataWarning):  # They are the fit's to give.
+        request, _ = _encode(checked(call), progress=False)
+    return size_of(request, len(request.dataset.outcome))
 
 
 class Table(NamedTuple):

@@ -82,7 +82,7 @@ def plan_fit(request: Request) -> "Plan":
     origins, outcome = _subjects(request, preset)
     max_time = float(outcome.time.max() if earlier is None else earlier.fitted.max_time)
 
-    size = _size(request, len(outcome))
+    size = size_of(request, len(outcome))
     settings = architecture.settings_for(keywords, preset, size)
     method = architecture.method_for(keywords.get("method"), settings, dataset.kind.causes, dataset.needs)
     # Heavily tied event times are read as interval-censored from here on.
@@ -294,7 +294,8 @@ def _subjects(request: Request, preset: str) -> tuple[NDArray[np.intp], Outcome]
     return origins[begun], outcome
 
 
-def _size(request: Request, rows: int) -> Size:
+def size_of(request: Request, rows: int) -> Size:
+    """What the default settings of a fit of so many rows go by."""
     inputs, backbone = request.dataset.inputs, request.code.backbone
     if inputs is None:
         return Size(rows, request.dataset.covariate_count)

@@ -110,3 +110,14 @@ def test_embeddings_of_a_list_join_a_shuffled_table_by_position():
     reading = {"image_reader": lambda grey: np.full((2, 2), grey), "cache": False, "progress": False}
     frame["vector"] = qs.embed(list(frame.grey), lambda images: images[:, 0, 0].reshape(-1, 1), **reading)
     assert np.concatenate(frame.vector.tolist()).tolist() == frame.grey.tolist()
+
+
+def test_a_search_keeps_undeclared_inputs_and_starts_from_their_defaults():
+    frame = FRAME[:40].assign(event=np.arange(40) < 2)  # With too few events to compare, no trial is trained.
+    with pytest.warns(UserWarning) as caught:
+        model, trials = qs.tune(frame, trials=2, epochs=1, ensemble=1, anchor=False, progress=False)
+    assert any("too few events to compare" in str(each.message) for each in caught)
+    assert set(model.schema.input_groups) == {"slide", "rna"}
+    assert trials["learning_rate"][0] == model.settings.learning_rate == 0.008
+    assert trials["batch_size"][0] == model.settings.batch_size
+    assert trials["learning_rate"][1] >= 0.002
