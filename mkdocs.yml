@@ -106,6 +106,8 @@ nav:
   - Results:
       - defaults.md
       - speed.md
+      - neutral-results.md
+      - tcga-results.md
       - tabular-results.md
       - simulation-results.md
       - imaging-results.md
