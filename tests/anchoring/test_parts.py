@@ -116,7 +116,7 @@ def test_with_no_covariates_the_anchor_is_zero_and_the_baseline_is_the_hazard():
     fit = fit_anchor(data)
     assert not fit.anchor(data.x).any()
     assert_allclose(fit.log_baseline, np.log(3), atol=0.1)
-    assert_allclose(fit.blend([np.ones((2000, 1, TERMS))]).log_baseline, fit.log_baseline, atol=1e-6)
+    assert_allclose(fit.blend([np.ones((2000, 1, TERMS))]).baseline.log_hazard, fit.log_baseline, atol=1e-6)
 
 
 def test_an_anchor_is_a_pytree_with_gradients_in_its_coefficients_alone(data):
