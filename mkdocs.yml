@@ -96,6 +96,7 @@ nav:
           - api/models.md
           - api/analysis.md
           - api/data.md
+          - api/datasets.md
           - api/functional.md
           - api/metrics.md
           - api/plots.md

@@ -18,11 +18,13 @@ def simulate(rows: int, seed: int, direction: np.ndarray, largest: int = 200) ->
     is_affected = random.random(rows) < 0.4
     shift = (SHIFT * direction / np.linalg.norm(direction)).astype(np.float32)
     bags = []
-    shifted = []
+    shifted: list[np.ndarray] = []
     for affected in is_affected:
         size = random.integers(10, largest + 1)
         bags.append(random.standard_normal((size, len(shift)), dtype=np.float32))
-        shifted.append(random.choice(size, random.integers(1, 6), replace=False) if affected else [])
+        shifted.append(
+            random.choice(size, random.integers(1, 6), replace=False) if affected else np.zeros(0, int)
+        )
         bags[-1][shifted[-1]] += shift
     failure = random.exponential(1 / np.where(is_affected, HAZARD_RATIO, 1))
     censoring = random.exponential(1 / 0.6, rows)

@@ -33,7 +33,7 @@ def _declaration(word: str, *options: str) -> Declaration:
     check_choice("kind of input", word.lower(), DECLARED_KINDS)
     kind: Any = DECLARED_KINDS[word.lower()][0]
     types = {field.name: field.type for field in dataclasses.fields(kind)}
-    keywords = {}
+    keywords: dict[str, object] = {}
     for option in options:
         name, has_value, text = option.partition("=")
         name = name.strip().replace("-", "_")

@@ -135,7 +135,7 @@ def _without_baseline(model: Predictor, sample: Sample, cause: int) -> dict[str,
     [frame] = sample.frames
     stratum = Groups.fit(frame, sample.columns.strata, "strata").codes(frame)
     risk = model.linear_predictor(frame, cause=model.causes[cause - 1] if model.causes else None)
-    rows = replace(sample.rows, event=has_cause(sample.rows, cause))
+    rows = replace(sample.rows, event=has_cause(sample.rows, cause).astype(int))
     pairs = np.zeros((2, len(rows)))
     for within in (stratum == code for code in np.unique(stratum)):
         pairs[:, within] = pairs_by_row(rows[within], risk[within], None, UNCENSORED)

@@ -274,7 +274,7 @@ class ValidationPlan:
             keywords = without_covariate(keywords, folds_by)
         if test_share is not None and not 0 < test_share < 1:
             raise InputError(f"`test_share=` / `--test-share` must be between 0 and 1; got {test_share:g}.")
-        call = _checked_for_cox(keywords) if _is_cox(keywords) else checked(keywords)
+        call: Any = _checked_for_cox(keywords) if _is_cox(keywords) else checked(keywords)
         earlier = call.get("init")
         if isinstance(earlier, Model):
             call = continued_call(call, earlier)

@@ -88,7 +88,7 @@ def with_values(call: Keywords, drawn: Keywords) -> Keywords:
     for name in [name for name in drawn if name not in changed]:
         owner, _, field = name.partition("__")
         check_choice("owner of a field in `space`", owner, ["method", "backbone"])
-        part = (call | changed).get(owner)
+        part: Any = (call | changed).get(owner)
         known = _fields(part)
         if not known:
             raise InputError(

@@ -54,6 +54,14 @@ class Predictor(ABC):
     def piecewise(self, frame: pd.DataFrame) -> Iterator[PiecewiseHazard]:
         """The hazard of successive blocks of rows, in time scaled by `max_time`."""
 
+    def linear_predictor(self, frame: pd.DataFrame, cause: Hashable = None) -> Floats:
+        """A risk score on the scale of a log hazard ratio, which needs no stratum or cluster.
+
+        Returns:
+            An array (rows,).
+        """
+        raise InputError(f"A {type(self).__name__} has no linear predictor.")
+
     @property
     def features(self) -> tuple[Hashable, ...]:
         """The covariate columns that predictions need."""

@@ -2,13 +2,15 @@
 
 from collections.abc import Sequence
 from pathlib import Path
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 from qsurv_jax._base.diagnostics import Diagnostic
 from qsurv_jax._base.errors import InputError
 from qsurv_jax.calculator import calculator_html
 from qsurv_jax.evaluation.horizons import default_horizons
 from qsurv_jax.evaluation.metric_table import METRICS
+from qsurv_jax.models.model import Model
+from qsurv_jax.models.reference_model import Reference
 from qsurv_jax.report.diagnostics import MIN_VALIDATION_EVENTS
 from qsurv_jax.report.formatting import format_decimal, format_interval, in_words, paragraph, with_cause
 from qsurv_jax.report.sections.performance import available, estimate
@@ -50,7 +52,7 @@ def calculator(study: Study, alerts: Sequence[Diagnostic]) -> Calculator:
         validation |= _figures(study, cause)
     try:
         page = calculator_html(
-            study.model,
+            cast("Model | Reference", study.model),
             title=study.options.title,
             time_unit=study.unit.name or None,
             times=times or None,

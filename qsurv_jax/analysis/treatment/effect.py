@@ -19,7 +19,7 @@ from qsurv_jax.analysis.treatment.nuisance import RelativeHazards, fit_hazards, 
 from qsurv_jax.analysis.treatment.subjects import Subjects, warn_of_poor_overlap, warn_of_sparse_arms
 from qsurv_jax.core.outcome import Outcome
 from qsurv_jax.io.encoding.cohort import Cohort
-from qsurv_jax.io.encoding.keywords import TableCall
+from qsurv_jax.io.encoding.keywords import TableCall, as_list
 from qsurv_jax.io.inputs.choice import with_declarations
 from qsurv_jax.methods import METHODS
 from qsurv_jax.models.keywords import FitKeywords, checked
@@ -115,7 +115,7 @@ def adjusted_effect(
             raise InputError(f"An adjusted effect takes no `{keyword}`. {reason}")
     if arrays := with_declarations(call).get("inputs"):
         raise InputError(
-            f"Column {next(iter(arrays))!r} holds arrays. {TABLES_ONLY}",
+            f"Column {as_list(arrays)[0]!r} holds arrays. {TABLES_ONLY}",
             "Spread it over columns of numbers, or leave it out with `exclude=` / `--exclude`.",
         )
     if isinstance(call.get("method"), str):  # The driver of folds would take a reference model's name too.

@@ -193,7 +193,8 @@ def _linear_cox_table(study: Study) -> pd.DataFrame | None:
         return None
     try:
         with collect(TrainingWarning) as doubts:
-            keywords = cox_keywords(study.model, training) | {"features": plain, "blocks": False}
+            keywords = cox_keywords(study.model, training)
+            keywords |= {"features": plain, "blocks": False}
             cox = fit_reference(training, method="cox", **keywords)
         table = cox.hazard_ratios().reset_index()
     except InputError:
