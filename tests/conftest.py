@@ -1,3 +1,4 @@
+import gc
 import os
 import shutil
 import tempfile
@@ -23,6 +24,8 @@ def pytest_configure(config):
     os.environ.setdefault("XLA_FLAGS", f"--xla_backend_optimization_level=1 {known}".strip())
     # Workers fill the cores already, and BLAS threads that spin beside them slow every one severalfold.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    # A full collection searches the millions of objects that imports and traces leave, so make them rare.
+    gc.set_threshold(200_000)
     for name in {"JAX_COMPILATION_CACHE_DIR", "QSURV_CACHE"} - os.environ.keys():
         os.environ[name] = tempfile.mkdtemp(prefix="qsurv-tests-")
         config.add_cleanup(partial(shutil.rmtree, os.environ[name], ignore_errors=True))
