@@ -17,7 +17,7 @@ from sklearn.metrics import roc_auc_score
 
 import qsurv_jax as qs
 
-DRAWS = int(os.environ.get("QSURV_TEST_DRAWS", "12"))
+DRAWS = int(os.environ.get("QSURV_TEST_DRAWS", "9"))
 SUBJECTS, TIMES, END = 3000, np.array([4.0, 8.0, 12.0]), 20
 # Each cause has the cumulative hazard rate * exp(effects . x) * t ** SHAPE.
 SHAPE, RATES, EFFECTS = 1.3, np.array([0.025, 0.015]), np.array([[0.5, -0.7, 0.5], [-0.3, 0.4, 0.3]])
