@@ -48,6 +48,11 @@ class OutcomeKind:
         """The causes that end follow-up. Survival is freedom from these."""
         return tuple(range(1, self.causes + 1))
 
+    @property
+    def is_terminal_cause(self) -> Mask:
+        """For each cause, whether it is among the `terminal_causes`."""
+        return np.isin(np.arange(1, self.causes + 1), self.terminal_causes)
+
     def hazard_causes(self, cause: int | None = None) -> tuple[int, ...]:
         """The causes whose hazards are summed when the hazard of `cause`, or of none, is asked for."""
         return tuple(range(1, self.causes + 1)) if cause is None else (cause,)

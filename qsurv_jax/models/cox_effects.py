@@ -222,4 +222,4 @@ def marginal_variances(effects: CoxEffects | None, kind: OutcomeKind) -> Floats 
     if effects is None or effects.frailty_variances is None:
         return None
     # Nobody leaves by a cause that recurs, so its mean frailty stays at one.
-    return effects.frailty_variances * np.isin(np.arange(1, kind.causes + 1), kind.terminal_causes)
+    return effects.frailty_variances * kind.is_terminal_cause

@@ -29,7 +29,7 @@ from qsurv_jax.core.weights import likelihood_weights
 from qsurv_jax.io.encoding.cohort import Cohort
 from qsurv_jax.io.encoding.groups import UNSEEN, Groups
 from qsurv_jax.io.tables.cells import fold
-from qsurv_jax.models.predictor import Predictor, hazard_between
+from qsurv_jax.models.predictor import Predictor, gather
 from qsurv_jax.stats.frailty import log_integrated_likelihood, posterior_mean
 
 VARIANCE_BOUNDS = (1e-4, 20.0)
@@ -46,7 +46,7 @@ class Frailty(NamedTuple):
         self, blocks: Iterator[tuple[np.ndarray, np.ndarray]], clusters: Indices, kind: OutcomeKind
     ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """The marginal mass and tilt of each block of rows, changed for those in a known cluster."""
-        selection = (self.variance * _is_terminal(kind))[:, None]
+        selection = (self.variance * kind.is_terminal_cause)[:, None]
         start = 0
         for mass, tilt in blocks:
             codes = clusters[start : start + mass.shape[-1]]
@@ -65,15 +65,16 @@ def fit_frailty(marginal: Predictor, cohort: Cohort) -> Frailty:
     outcome = cohort.outcome[: len(frame)]
     clusters = marginal.schema.cluster_codes(frame)
     weight = likelihood_weights(outcome, cohort.weighting)
-    zero = np.zeros(len(frame))
+    kind = marginal.schema.kind
+    ends = np.stack([outcome.entry, outcome.time]) / marginal.max_time
+    with collect(DataWarning):  # The fit has given these.
+        at_ends = gather(
+            marginal, frame, lambda hazard, rows: hazard.cumulative_hazard(ends[:, rows]), kind.causes, 2
+        )
     by_cause = []
-    for cause, is_terminal in enumerate(_is_terminal(marginal.schema.kind), 1):
-        with collect(DataWarning):  # The fit has given these.
-            at_entry, at_exit = (
-                hazard_between(marginal, frame, zero, times / marginal.max_time, [cause])
-                for times in (outcome.entry, outcome.time)
-            )
-        events = weight * (outcome.event == cause)
+    for index, is_terminal in enumerate(kind.is_terminal_cause):
+        at_entry, at_exit = at_ends[:, index].T
+        events = weight * (outcome.event == index + 1)
         by_cause.append(_fit_cause(clusters, weight, events, at_entry, at_exit, is_terminal))
     variances, effects = zip(*by_cause, strict=True)
     return Frailty(np.array(variances), np.column_stack(effects))
@@ -113,7 +114,3 @@ def _fit_cause(
     best = scipy.optimize.minimize_scalar(deviance, bounds=np.log(VARIANCE_BOUNDS), method="bounded")
     variance = float(np.exp(best.x))
     return variance, posterior_mean(variance, observed, expected(variance))
-
-
-def _is_terminal(kind: OutcomeKind) -> np.ndarray:
-    return np.isin(np.arange(1, kind.causes + 1), kind.terminal_causes)

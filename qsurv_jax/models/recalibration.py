@@ -28,6 +28,7 @@ from qsurv_jax.models.schema import Schema
 from qsurv_jax.stats.half_samples import half_samples
 from qsurv_jax.stats.imputation import draw_times
 from qsurv_jax.stats.newton import Expansion, NormalPrior, maximise
+from qsurv_jax.stats.smooth_baseline import observed_events
 from qsurv_jax.training.rows import censored_at, check_time_scale
 
 if TYPE_CHECKING:
@@ -259,7 +260,7 @@ def _refit_cause(
     if not events.any():
         raise InputError("The new rows have no event of some cause, so its baseline cannot be refitted.")
     exit_piece = np.searchsorted(edges[1:-1], outcome.time)
-    observed = np.asarray(np.bincount(exit_piece, events, len(width)), float)
+    observed = observed_events(edges, outcome, cause)
     at_events = events @ centred[np.arange(len(events)), exit_piece]
     # A row is in the risk set of its own event, even one at the very start of its piece.
     np.maximum.at(exposure, (np.arange(len(events)), exit_piece), 1e-9 * events * width[exit_piece])

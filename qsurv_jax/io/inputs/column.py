@@ -18,7 +18,14 @@ from numpy.typing import NDArray
 
 from qsurv_jax._base.diagnostics import Diagnostic
 from qsurv_jax._base.errors import InputError
-from qsurv_jax._base.streams import call_reader, key_at, read_ahead, stack_rows, training_arguments
+from qsurv_jax._base.streams import (
+    call_reader,
+    key_at,
+    read_ahead,
+    stack_rows,
+    stream_batches,
+    training_arguments,
+)
 from qsurv_jax._jax.trees import put_together, same_structure, take_apart
 from qsurv_jax.core.blocks import Block, Positions, in_even_blocks
 from qsurv_jax.core.training_data import ColumnBlock
@@ -264,15 +271,11 @@ class InputColumn:
         lengths: Positions | None = None,
     ) -> Generator[PyTree, None, None]:
         """A batch for each step of `plan`, as `Inputs.batches` gives them."""
+        if seeds is None or not (jitter or training_arguments(self.reader)):
+            return stream_batches(self.read, keys, plan)
 
         def load(step: int) -> PyTree:
-            positions = plan[step].tolist()
-            if seeds is None or not (jitter or training_arguments(self.reader)):
-                distinct = {
-                    position: self.read(key_at(keys, position)) for position in sorted(set(positions))
-                }
-                return stack_rows([distinct[position] for position in positions])
-            rows = zip(positions, seeds[step].tolist(), strict=True)
+            rows = zip(plan[step].tolist(), seeds[step].tolist(), strict=True)
             return stack_rows([self.read_for_training(key_at(keys, row), jitter, seed) for row, seed in rows])
 
         return read_ahead(load, len(plan))
