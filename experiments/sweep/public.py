@@ -62,16 +62,14 @@ def write_page(path: Path, *blocks: str) -> None:
 
 def run(work: Callable[[Namespace], Path], options: Namespace) -> int:
     """Do the work, which returns the folder of its tables, and return the exit status."""
+    return study.exit_status(lambda: _run(work, options))
+
+
+def _run(work: Callable[[Namespace], Path], options: Namespace) -> int:
     try:
         study.start(options)
         print(f"Results are in {as_text(work(options))}")
     except UnfinishedError as error:
         say(str(error))
         return int(error.failed)
-    except (qs.InputError, OSError) as error:
-        say(f"Error: {error}")
-        return 2
-    except KeyboardInterrupt:
-        say("Interrupted. Finished cells are kept, and the same command resumes.")
-        return 130
     return 0

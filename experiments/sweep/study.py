@@ -52,29 +52,38 @@ def start(options: Namespace, *, device_per_core: bool = True) -> None:
 
 def run(plan: Callable[[Namespace], Study], options: Namespace, *, device_per_core: bool = True) -> int:
     """Run this process's part of the study that `plan` describes, and return the exit status."""
+    return exit_status(lambda: _run(plan, options, device_per_core))
+
+
+def exit_status(work: Callable[[], int]) -> int:
+    """The status that the work returns; or, with a message, that of bad input or of an interruption."""
     try:
-        check_writable(options.out)
-        start(options, device_per_core=device_per_core)
-        hosts = Hosts.joined(options.out)
-        with hosts.first_ahead():  # Planning may download or prepare data, which process 0 does for all.
-            study = plan(options)
-        store = Store(options.out / study.name / "cells")
-        if hosts.index == 0:
-            say("\n".join(study.notes))
-        if not options.tables_only:
-            _compute(study, store, options, hosts)
-        in_shard = [] if options.tables_only else options.shard.cells(study.cells)
-        failed = [cell for cell in in_shard if store.read(cell) is None]
-        if hosts.index == 0:
-            _report(study, store, options, failed)
-        hosts.wait("written")
-        return int(bool(failed))
+        return work()
     except (qs.InputError, OSError) as error:
         say(f"Error: {error}")
         return 2
     except KeyboardInterrupt:
         say("Interrupted. Finished cells are kept, and the same command resumes.")
         return 130
+
+
+def _run(plan: Callable[[Namespace], Study], options: Namespace, device_per_core: bool) -> int:
+    check_writable(options.out)
+    start(options, device_per_core=device_per_core)
+    hosts = Hosts.joined(options.out)
+    with hosts.first_ahead():  # Planning may download or prepare data, which process 0 does for all.
+        study = plan(options)
+    store = Store(options.out / study.name / "cells")
+    if hosts.index == 0:
+        say("\n".join(study.notes))
+    if not options.tables_only:
+        _compute(study, store, options, hosts)
+    in_shard = [] if options.tables_only else options.shard.cells(study.cells)
+    failed = [cell for cell in in_shard if store.read(cell) is None]
+    if hosts.index == 0:
+        _report(study, store, options, failed)
+    hosts.wait("written")
+    return int(bool(failed))
 
 
 def _compute(study: Study, store: Store, options: Namespace, hosts: Hosts) -> None:
